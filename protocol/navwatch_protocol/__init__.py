@@ -1,0 +1,12 @@
+"""The messages that navigation filters and navwatch exchange, and a publisher to send them.
+
+The names listed here are the public Python interface. Submodules are internal.
+"""
+
+from .codec import encode_batch
+from .messages import Alarm, Command, Epoch, Status
+from .model import Model
+from .publisher import Publisher
+from .topics import topic
+
+__all__ = ["Alarm", "Command", "Epoch", "Model", "Publisher", "Status", "encode_batch", "topic"]

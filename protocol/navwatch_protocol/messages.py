@@ -1,0 +1,139 @@
+"""The epoch, alarm, status and command messages."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from .model import Name, Role, Text
+
+Vector = list[float | None]
+Matrix = list[Vector]
+State = Literal["ok", "exceeded", "warming_up", "unobservable", "no_data"]
+Kind = Literal["drift", "innovation", "data", "link"]
+Event = Literal["raised", "cleared", "acknowledged", "shelved", "unshelved"]
+Health = Literal["ok", "degraded", "blind", "alarm"]
+
+
+class _Message(BaseModel):
+    model_config = ConfigDict(ser_json_inf_nan="constants")
+
+
+class Innovation(_Message):
+    d: Vector = Field(description="Measured minus predicted, one value a channel.")
+    S: Vector | Matrix | None = Field(None, description="Covariance of d. All zeros: the source is not in use.")
+    R: Vector | Matrix | None = Field(None, description="Measurement noise, for the residual tests.")
+    H: Matrix | None = Field(None, description="Channels by states, for the residual tests.")
+
+
+class Epoch(_Message):
+    """One step of a filter. Published on `navwatch/{node}/epoch`, alone or in a list."""
+
+    t: float = Field(allow_inf_nan=False, description="The filter's own time in seconds, from any origin.")
+    x: Vector | None = Field(None, description="The estimate, in the order of the model's states.")
+    P: Vector | Matrix | None = Field(None, description="Covariance of x after the update.")
+    innovations: dict[str, Innovation] = {}
+    seq: int | None = Field(None, description="Rises by one each epoch, so that losses can be counted.")
+    boot: int | None = Field(None, description="Changes whenever seq starts again, so that repeats can be told.")
+    reset: bool = Field(False, description="True on the first epoch after a filter reset.")
+    phi: Vector | Matrix | None = Field(None, description="Transition from the previous epoch.")
+    Q: Vector | Matrix | None = Field(None, description="Process noise of that step; over the inputs if B is given.")
+    B: Matrix | None = Field(None, description="States by noise inputs; the identity by default.")
+    P_prior: Vector | Matrix | None = Field(None, description="Covariance before the update.")
+
+
+class Blame(_Message):
+    """What the evidence says when a drift alarm and an aiding source's alarm overlap."""
+
+    favours: str | None = Field(description="The subject that is probably at fault, or null if it cannot be told.")
+    reason: str
+
+
+class Alarm(_Message):
+    """One change of one alarm. Published retained on `navwatch/{node}/alarm/{subject}`."""
+
+    node: Name
+    subject: Name
+    kind: Kind
+    event: Event
+    active: bool
+    seq: int = Field(description="Rises with each of the node's events, across restarts too.")
+    t: float | None = Field(description="The node's time; null if it has never sent an epoch.")
+    time: str | None = Field(None, description="Wall time of the event, RFC 3339 in UTC; null in a replay.")
+    message: str
+    tests: list[str] = Field([], description="The tests that are evidence, strongest first.")
+    ratio: float | None = None
+    statistic: float | None = None
+    threshold: float | None = None
+    axis: str | None = Field(None, description="The state or channel most to blame.")
+    size: float | None = Field(None, description="How far that axis moved, or that channel's offset or scatter.")
+    expected: float | None = Field(None, description="The healthy standard deviation of `size`.")
+    onset: float | None = Field(None, description="Estimated node time at which the fault began.")
+    related: list[str] = Field([], description="The node's other active alarms, earliest onset first.")
+    first: str | None = Field(None, description="Of this subject and the related ones, that which began first.")
+    blame: Blame | None = None
+    devices: dict[str, str] = Field({}, description="Devices that only the vehicle's alarmed filters share.")
+    acknowledged: bool = False
+    shelved_until: str | None = Field(None, description="Wall time at which the shelf ends.")
+    by: str | None = Field(None, description="Who gave the command behind this event.")
+
+
+class CheckStatus(_Message):
+    subject: str
+    test: str
+    role: Role
+    state: State
+    statistic: float | None
+    threshold: float | None
+    ratio: float | None
+    peak: float | None = Field(description="Highest ratio of the last 30 to 60 seconds.")
+    checks: int
+    exceedances: int
+    reason: str | None = Field(None, description="Why the test is not running, when it is not.")
+
+
+class SensorStatus(_Message):
+    """The estimate beside the no-failure reference from which it is furthest. Null until there is an estimate."""
+
+    states: list[str]
+    unit: str | None = None
+    estimate: list[float] | None = None
+    P1: list[list[float]] | None = None
+    reference: list[float] | None = Field(None, description="The no-failure mean.")
+    P2: list[list[float]] | None = None
+    K1: float | None = Field(None, description="Both confidence regions are drawn at this squared distance.")
+    band: list[float] | None = Field(None, description="Distance from the reference, by axis, that is sure to exceed.")
+    detectable_drift: float | None = Field(None, description="Smallest drift seen at 90% on the worst axis.")
+    off_schedule: bool = Field(False, description="The reported P1 is not the one that the pinned schedule assumed.")
+
+
+class SourceStatus(_Message):
+    channels: list[str]
+    variance_factor: dict[Literal["local", "regional", "global"], float] = {}
+
+
+class Status(_Message):
+    """Published retained on `navwatch/{node}/status` about once a second."""
+
+    node: Name
+    t: float | None
+    time: str | None = None
+    health: Health = Field(description="degraded: some subject is not being tested. blind: none is.")
+    epochs: int
+    rejected: int
+    resets: int
+    lost: int = Field(description="Epochs missing from the node's seq.")
+    shed: int = Field(0, description="Messages dropped because the service was out of capacity.")
+    tests: list[CheckStatus]
+    sensors: dict[str, SensorStatus]
+    sources: dict[str, SourceStatus]
+    alarms: list[Alarm] = Field(description="Those that are active, shelved, or cleared but not acknowledged.")
+    notes: list[str] = Field([], description="Anything else that limits what the tests are worth.")
+
+
+class Command(_Message):
+    """An operator's action. Published, never retained, on `navwatch/{node}/command`."""
+
+    command: Literal["acknowledge", "shelve", "unshelve", "rearm"]
+    subject: Name
+    by: Text = Field("unknown", description="The operator's name, for the record.")
+    duration: float = Field(3600.0, gt=0, le=7 * 86400, description="Seconds to shelve for.")

@@ -1,0 +1,52 @@
+"""Topic names, and the rule for the names that go into them."""
+
+import re
+from typing import NamedTuple
+
+DEFAULT_PREFIX = "navwatch"
+NAME_PATTERN = r"^[A-Za-z0-9_.-]{1,64}$"
+_NAME = re.compile(NAME_PATTERN)
+
+
+class Topic(NamedTuple):
+    """A topic below the prefix. `subject` is empty except on alarm topics."""
+
+    node: str
+    kind: str
+    subject: str = ""
+
+
+def is_name(text: str) -> bool:
+    return _NAME.fullmatch(text) is not None
+
+
+def check_name(text: str, what: str) -> str:
+    if not is_name(text):
+        raise ValueError(f"{what} {text[:80]!r} must be 1 to 64 letters, digits, '_', '.' or '-'")
+    return text
+
+
+def check_prefix(prefix: str) -> str:
+    for level in prefix.split("/"):
+        check_name(level, "each level of the topic prefix: level")
+    return prefix
+
+
+def topic(node: str, kind: str, subject: str = "", *, prefix: str = DEFAULT_PREFIX) -> str:
+    """The topic of a node's `model`, `epoch`, `status`, `command` or `alarm` (which has a subject)."""
+    return f"{prefix}/{node}/{kind}/{subject}" if subject else f"{prefix}/{node}/{kind}"
+
+
+def service_topic(instance: str, *, prefix: str = DEFAULT_PREFIX) -> str:
+    """Where an instance of the service keeps its retained `online` or `offline`."""
+    return f"{prefix}/{instance}/online"
+
+
+def parse_topic(name: str, *, prefix: str = DEFAULT_PREFIX) -> Topic | None:
+    """Split a topic, or return None if it is not shaped like one of ours. The names in it are not checked."""
+    if not name.startswith(prefix + "/"):
+        return None
+    levels = name[len(prefix) + 1 :].split("/")
+    if len(levels) == 2 or (len(levels) == 3 and levels[1] == "alarm"):
+        return Topic(*levels)
+    return None

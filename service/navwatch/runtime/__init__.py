@@ -1,0 +1,1 @@
+"""The live service: MQTT, HTTP, metrics and the state store."""

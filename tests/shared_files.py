@@ -1,0 +1,14 @@
+"""Other people's logs and reference runs. They sit in a folder beside the checkout and are not distributed."""
+
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    if not path.exists():
+        pytest.skip(f"{name} is third-party or reference data that is not distributed with navwatch")
+    return path
