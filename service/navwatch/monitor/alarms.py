@@ -1,0 +1,120 @@
+"""One node's alarms and their life cycle, in the terms of ISA-18.2."""
+
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from typing import Any
+
+from navwatch_protocol.messages import Alarm, Event, Kind
+
+from . import blame
+
+
+def timestamp(now: float) -> str:
+    """Fixed width, so that timestamps sort as text."""
+    return datetime.fromtimestamp(now, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+
+
+class AlarmBook:
+    def __init__(
+        self,
+        node: str,
+        emit: Callable[[Alarm], None],
+        devices: Callable[[], dict[str, str]],
+        now: Callable[[], float | None],
+    ) -> None:
+        self.node, self.seq = node, 0
+        self.alarms: dict[str, Alarm] = {}
+        """The last event of each subject."""
+        self.raised: dict[str, int] = {}
+        self._emit, self._devices, self._now = emit, devices, now
+
+    def is_active(self, subject: str) -> bool:
+        return subject in self.alarms and self.alarms[subject].active
+
+    def active(self) -> list[Alarm]:
+        return [alarm for alarm in self.alarms.values() if alarm.active]
+
+    def visible(self) -> list[Alarm]:
+        """What an operator should see, each with what is now known of the others."""
+        return [self._in_context(a) for a in self.alarms.values() if a.active or not a.acknowledged or a.shelved_until]
+
+    def adopt(self, alarm: Alarm) -> bool:
+        """Take over an event of an earlier run, unless a later one is known."""
+        known = self.alarms.get(alarm.subject)
+        self.seq = max(self.seq, alarm.seq)
+        if known is None or known.seq < alarm.seq:
+            self.alarms[alarm.subject] = alarm
+            return True
+        return False
+
+    def raise_all(self, t: float | None, findings: Iterable[tuple[str, Kind, dict[str, Any]]]) -> None:
+        """Alarms that are raised together are entered together, so that each names the others."""
+        subjects = []
+        for subject, kind, finding in findings:
+            shelf = self.alarms[subject].shelved_until if subject in self.alarms else None
+            fields = {"node": self.node, "subject": subject, "kind": kind, "t": t, "shelved_until": shelf}
+            self.alarms[subject] = Alarm.model_validate({"event": "raised", "active": True, "seq": 0} | fields | finding)
+            self.raised[subject] = self.raised.get(subject, 0) + 1
+            subjects.append(subject)
+        for subject in subjects:
+            self._publish(self.alarms[subject], "raised", t)
+
+    def clear(self, subject: str, t: float | None, why: str, **changes: Any) -> None:
+        changes |= {"active": False, "message": f"{subject} {self.alarms[subject].kind} alarm cleared: {why}."}
+        self._publish(self.alarms[subject], "cleared", t, **changes)
+
+    def acknowledge(self, subject: str, t: float | None, by: str) -> None:
+        if subject not in self.alarms:
+            raise ValueError(f"subject: {subject} has had no alarm to acknowledge")
+        self._publish(self.alarms[subject], "acknowledged", t, acknowledged=True, by=by)
+
+    def shelve(self, subject: str, kind: Kind, t: float | None, by: str, duration: float) -> None:
+        until = timestamp((self._now() or 0.0) + duration)
+        self._publish(self.standing(subject, kind), "shelved", t, shelved_until=until, by=by)
+
+    def unshelve(self, subject: str, t: float | None, by: str | None) -> None:
+        if subject not in self.alarms or not self.alarms[subject].shelved_until:
+            raise ValueError(f"subject: {subject} is not shelved")
+        self._publish(self.alarms[subject], "unshelved", t, shelved_until=None, by=by)
+
+    def end_shelves(self, t: float | None, now: float) -> None:
+        for alarm in list(self.alarms.values()):
+            if alarm.shelved_until and alarm.shelved_until <= timestamp(now):
+                self.unshelve(alarm.subject, t, None)
+
+    def standing(self, subject: str, kind: Kind) -> Alarm:
+        """A subject's last event, or a quiet one to build on if it has had none."""
+        if subject not in self.alarms:
+            self.alarms[subject] = Alarm(
+                node=self.node,
+                subject=subject,
+                kind=kind,
+                event="cleared",
+                active=False,
+                seq=0,
+                t=None,
+                message=f"{subject} is not in alarm.",
+                acknowledged=True,
+            )
+        return self.alarms[subject]
+
+    def _in_context(self, alarm: Alarm) -> Alarm:
+        active = sorted(self.active(), key=blame.began) if alarm.active else []
+        statistical = alarm.active and alarm.kind in ("drift", "innovation")
+        updated = alarm.model_copy(
+            update={
+                "related": [other.subject for other in active if other.subject != alarm.subject],
+                "first": active[0].subject if len(active) > 1 else None,
+                "blame": blame.weigh(active) if statistical else None,
+                "devices": self._devices() if statistical else {},
+            }
+        )
+        updated.message = alarm.message.removesuffix(blame.sentences(alarm)) + blame.sentences(updated)
+        return updated
+
+    def _publish(self, alarm: Alarm, event: Event, t: float | None, **changes: Any) -> None:
+        self.seq += 1
+        now = self._now()
+        stamp = {"event": event, "seq": self.seq, "t": t, "time": None if now is None else timestamp(now), "by": None}
+        self.alarms[alarm.subject] = alarm = self._in_context(alarm.model_copy(update=stamp | changes))
+        self._emit(alarm)

@@ -1,0 +1,23 @@
+"""How deeply a JSON text nests, found before any parser sees it."""
+
+from navwatch.stats.jit import entry
+
+_QUOTE, _BACKSLASH, _OPEN, _CLOSE = b'"\\{}'
+_SQUARE_TO_CURLY = 0x20
+
+
+@entry
+def nesting(text: bytes) -> int:
+    depth, deepest, quoted, escaped = 0, 0, False, False
+    for byte in text:
+        if quoted:
+            quoted = escaped or byte != _QUOTE
+            escaped = not escaped and byte == _BACKSLASH
+        elif byte == _QUOTE:
+            quoted = True
+        elif byte | _SQUARE_TO_CURLY == _OPEN:
+            depth += 1
+            deepest = max(deepest, depth)
+        elif byte | _SQUARE_TO_CURLY == _CLOSE:
+            depth -= 1
+    return deepest

@@ -1,0 +1,121 @@
+"""Kerr's two-confidence-region statistic, and the look-up of its threshold.
+
+Reference: T. H. Kerr, "Real-time failure detection: a nonlinear optimization problem that yields a two-ellipsoid
+overlap test" (1977). All work is done in the basis where P1 = I and P2 = diag(mu), which is free of units.
+"""
+
+import math
+
+from .jit import Array, entry, kernel, matrix
+from .linalg import diagonalise, solve_lower
+from .tables import cubic_weights
+
+MU_FLOOR = 1.02
+"""Without a floor on P2 / P1, rounding alone would trip a filter that has learnt nothing."""
+
+R_FLOOR = (math.sqrt(MU_FLOOR) - 1) / (math.sqrt(MU_FLOOR) + 1)
+GRID = 21
+"""Nodes along each axis of a threshold table."""
+KNEE = 0.3
+"""The grid crowds where two ratios are close, since the threshold passes from one axis to the other there."""
+
+
+@kernel
+def canonical(L1: Array, P2: Array, vectors: Array, mu: Array, C: Array) -> bool:
+    """Find mu, floored, and carry each row of `vectors` into the canonical basis. False if all mu are at the floor.
+
+    L1 is the Cholesky factor of P1, and C is workspace of the same size.
+    """
+    n = len(L1)
+    for i in range(n):
+        for j in range(n):
+            C[i, j] = P2[i, j]
+        solve_lower(L1, C[i])
+    for i in range(n):
+        for j in range(i):
+            C[i, j], C[j, i] = C[j, i], C[i, j]
+    for i in range(n):
+        solve_lower(L1, C[i])
+    for k in range(len(vectors)):
+        solve_lower(L1, vectors[k])
+    diagonalise(C, vectors)
+    observable = False
+    for i in range(n):
+        observable = observable or C[i, i] > MU_FLOOR
+        mu[i] = max(C[i, i], MU_FLOOR)
+    return observable
+
+
+@kernel
+def overlap(w: Array, mu: Array) -> float:
+    """The statistic l(w), by safeguarded Newton steps on s = lambda / (1 - lambda).
+
+    Each axis alone would put s at sqrt(mu), so those values bracket the root.
+    """
+    low, high, s, total = math.inf, 0.0, 0.0, 0.0
+    for i in range(len(mu)):
+        root = math.sqrt(mu[i])
+        low, high = min(low, root), max(high, root)
+        weight = (w[i] / (mu[i] + root)) ** 2
+        s += weight * root
+        total += weight
+    if total == 0:
+        return 0.0
+    s /= total
+    for _ in range(60):
+        g, slope = 0.0, 0.0
+        for i in range(len(mu)):
+            inverse = 1 / (mu[i] + s)
+            weight = (w[i] * inverse) ** 2
+            g += weight * (mu[i] - s * s)
+            slope += weight * mu[i] * inverse
+        step = g / (2 * (1 + s) * slope)
+        if not abs(step) > 1e-6 * s:
+            break
+        if g > 0:
+            low = s
+        else:
+            high = s
+        s = s + step if low < s + step < high else math.sqrt(low * high)
+    total = 0.0
+    for i in range(len(mu)):
+        total += w[i] * w[i] / (mu[i] + s)
+    return total * s / (1 + s)
+
+
+@entry
+def overlaps(w: Array, mu: Array, out: Array) -> None:
+    """`overlap` for each row of w and mu."""
+    for k in range(len(w)):
+        out[k] = overlap(w[k], mu[k])
+
+
+@kernel
+def gain_ratio(mu: float) -> float:
+    """r = (sqrt(P2) - sqrt(P1)) / (sqrt(P2) + sqrt(P1)). In one dimension K1 = b^2 r."""
+    return 1 - 2 / (math.sqrt(mu) + 1)
+
+
+@kernel
+def _closeness(smaller: float, larger: float) -> float:
+    gap = 1 - smaller / larger
+    return gap * (1 + KNEE) / (gap + KNEE)
+
+
+@kernel
+def look_up(table: Array, mu: Array) -> float:
+    """K1 for two or three axes, from a table made by `cr2_law.threshold_table`."""
+    n = len(mu)
+    r1, r2, r3 = gain_ratio(mu[0]), gain_ratio(mu[1]), gain_ratio(mu[2]) if n == 3 else 0.0
+    r1, r2, r3 = max(r1, r2, r3), max(min(r1, r2), min(max(r1, r2), r3)), min(r1, r2, r3)
+    i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID)
+    j, b = cubic_weights(_closeness(r2, r1), GRID)
+    k, c = cubic_weights(_closeness(r3, r2), GRID)
+    rows = matrix(table, 0, GRID * GRID, GRID if n == 3 else 1)
+    total = 0.0
+    for p in range(4):
+        for q in range(4):
+            row = rows[(i + p) * GRID + j + q]
+            value = c[0] * row[k] + c[1] * row[k + 1] + c[2] * row[k + 2] + c[3] * row[k + 3] if n == 3 else row[0]
+            total += a[p] * b[q] * value
+    return r1 * total

@@ -1,0 +1,39 @@
+"""Interpolation in precomputed threshold tables."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .jit import Array, kernel
+
+EXACT = 32
+"""A growing table is exact for counts up to this, and interpolates in 1 / sqrt(count) beyond."""
+NODES = 49
+
+
+@kernel
+def cubic_weights(x: float, nodes: int) -> tuple[int, tuple[float, float, float, float]]:
+    """The first of four nodes around x on an even grid over [0, 1], and their Lagrange weights."""
+    position = x * (nodes - 1)
+    first = min(int(position) - 1, nodes - 4) if 1 < position < nodes else 0
+    u = position - first
+    a, b, c = u - 1, u - 2, u - 3
+    return first, (a * b * c * (-1 / 6), u * b * c * 0.5, u * a * c * -0.5, u * a * b * (1 / 6))
+
+
+def growing_table(function: Callable[[Array], Array], limit: float) -> Array:
+    """Tabulate a function of a count of past epochs, which tends to `limit` as the count grows."""
+    x = np.linspace(0, 1, NODES)[1:]
+    return np.concatenate([function(np.arange(1.0, EXACT + 1)), [limit], function(EXACT / x**2)])
+
+
+@kernel
+def at_count(table: Array, count: float) -> float:
+    if count <= EXACT:
+        return float(table[int(count) - 1])
+    first, weights = cubic_weights(math.sqrt(EXACT / count), NODES)
+    total = 0.0
+    for i in range(4):
+        total += weights[i] * table[EXACT + first + i]
+    return total
