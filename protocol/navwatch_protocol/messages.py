@@ -68,7 +68,8 @@ class Alarm(_Message):
     size: float | None = Field(None, description="How far that axis moved, or that channel's offset or scatter.")
     expected: float | None = Field(None, description="The healthy standard deviation of `size`.")
     onset: float | None = Field(None, description="Estimated node time at which the fault began.")
-    abrupt: bool | None = Field(None, description="For a source: its innovations jumped, and did not build up.")
+    since: float | None = Field(None, description="Node time at which the alarm was raised.")
+    jumps: dict[str, float] = Field({}, description="Sources whose innovations jumped near the onset, and when.")
     related: list[str] = Field([], description="The node's other active alarms, earliest onset first.")
     first: str | None = Field(None, description="Of this subject and the related ones, that which began first.")
     blame: Blame | None = None

@@ -133,7 +133,7 @@ class Model(_Part):
                 raise ValueError(f"{field}.states: the sensor's own state {missing[0]!r} is missing")
             if len(sensor.dynamics.F) != n or any(len(row) != n for row in sensor.dynamics.F):
                 raise ValueError(f"{field}.F: expected a {n} by {n} matrix")
-            _check_covariance(f"{field}.Qc", sensor.dynamics.Qc, n, definite=False)
+            check_covariance(f"{field}.Qc", sensor.dynamics.Qc, n, definite=False)
             return
         for key, value in sensor.dynamics:
             if isinstance(value, list) and len(value) != n:
@@ -142,7 +142,7 @@ class Model(_Part):
     def _check_prior(self, field: str, sensor: Sensor, prior: Prior) -> None:
         wide = len(self.propagated_states(sensor))
         n = wide if len(prior.P) == wide else len(sensor.states)
-        _check_covariance(f"{field}.P", prior.P, n, definite=True)
+        check_covariance(f"{field}.P", prior.P, n, definite=True)
         if prior.mean is not None and len(prior.mean) != n:
             raise ValueError(f"{field}.mean: expected {n} values, got {len(prior.mean)}")
 
@@ -155,7 +155,7 @@ def _check_distinct(field: str, names: list[str]) -> None:
         seen.add(name)
 
 
-def _check_covariance(field: str, value: Covariance, n: int, *, definite: bool) -> None:
+def check_covariance(field: str, value: Covariance, n: int, *, definite: bool) -> None:
     if len(value) != n or any(isinstance(row, list) and len(row) != n for row in value):
         raise ValueError(f"{field}: expected {n} variances or a {n} by {n} matrix")
     P = np.array(value, dtype=float)

@@ -52,15 +52,17 @@ class AlarmBook:
         subjects = []
         for subject, kind, finding in findings:
             shelf = self.alarms[subject].shelved_until if subject in self.alarms else None
-            fields = {"node": self.node, "subject": subject, "kind": kind, "t": t, "shelved_until": shelf}
-            self.alarms[subject] = Alarm.model_validate({"event": "raised", "active": True, "seq": 0} | fields | finding)
+            fields = {"node": self.node, "subject": subject, "kind": kind, "t": t, "since": t, "shelved_until": shelf}
+            self.alarms[subject] = Alarm.model_validate(
+                {"event": "raised", "active": True, "seq": 0} | fields | finding
+            )
             self.raised[subject] = self.raised.get(subject, 0) + 1
             subjects.append(subject)
         for subject in subjects:
             self._publish(self.alarms[subject], "raised", t)
 
     def clear(self, subject: str, t: float | None, why: str, **changes: Any) -> None:
-        changes |= {"active": False, "message": f"{subject} {self.alarms[subject].kind} alarm cleared: {why}."}
+        changes |= {"active": False, "message": f"The alarm on {subject} has cleared: {why}."}
         self._publish(self.alarms[subject], "cleared", t, **changes)
 
     def acknowledge(self, subject: str, t: float | None, by: str) -> None:

@@ -12,34 +12,39 @@ def began(alarm: Alarm) -> float:
 
 
 def weigh(active: Iterable[Alarm]) -> Blame | None:
-    """Drift or aiding source? None unless both kinds of alarm are active.
+    """Drift or aiding source? None unless there is a drift alarm, and evidence against a source as well.
 
     A drifting sensor reaches the innovations only through integration, so they build up, in every source that
     sees the state. A failing source can jump, and disturbs its own innovations before it drags the estimate.
+    Once the estimate has been dragged, every source suffers, so only what came before the drift alarm counts.
     """
     ordered = sorted(active, key=began)
-    drifts = [alarm for alarm in ordered if alarm.kind == "drift"]
+    drift = next((alarm for alarm in ordered if alarm.kind == "drift"), None)
     sources = [alarm for alarm in ordered if alarm.kind == "innovation"]
-    if not (drifts and sources):
+    if drift is None or not (sources or drift.jumps):
         return None
-    drift = drifts[0]
-    earlier = [alarm for alarm in sources if began(alarm) <= began(drift)]
-    if jumped := [alarm for alarm in earlier if alarm.abrupt]:
-        if len(jumped) > 1 and began(jumped[0]) == began(jumped[1]):
-            return Blame(favours=None, reason=f"{jumped[0].subject} and {jumped[1].subject} jumped together")
-        reason = (
-            f"{jumped[0].subject} jumped at {seconds(began(jumped[0]))}, before the estimate of {drift.subject} "
-            "moved, and a drift cannot make innovations jump"
-        )
-        return Blame(favours=jumped[0].subject, reason=reason)
-    if len(gradual := [alarm.subject for alarm in sources if alarm.abrupt is False]) > 1:
-        reason = f"the innovations of {' and '.join(gradual)} all built up gradually, as they do under a drift"
-        return Blame(favours=drift.subject, reason=reason)
+    raised = began(drift) if drift.since is None else drift.since
+    earlier = [alarm for alarm in sources if began(alarm) <= raised]
+    jumps = sorted((t, name) for alarm in [drift, *sources] for name, t in alarm.jumps.items() if t <= raised)
+    if jumps:
+        when, name = jumps[0]
+        rivals = [other for t, other in jumps if t == when] + [a.subject for a in earlier if began(a) < when]
+        if rivals := [other for other in rivals if _device(other) != _device(name)]:
+            return Blame(favours=None, reason=f"{name} jumped, but {rivals[0]} was disturbed no later")
+        return Blame(favours=name, reason=f"{name} jumped at {seconds(when)}, and a drift cannot make innovations jump")
     if not earlier:
-        reason = f"the estimate of {drift.subject} moved at {seconds(began(drift))}, while the sources were quiet"
+        reason = f"the estimate of {drift.subject} had moved by {seconds(raised)}, while the sources were still quiet"
         return Blame(favours=drift.subject, reason=reason)
-    reason = f"{earlier[0].subject} went wrong first but with no jump, which it or a drifting {drift.subject} could cause"
+    names = " and ".join(alarm.subject for alarm in earlier)
+    if len({_device(alarm.subject) for alarm in earlier}) > 1:
+        return Blame(favours=drift.subject, reason=f"{names} built up together with no jump, as under a drift")
+    reason = f"{names} built up with no jump, which a slow fault there or a drift of {drift.subject} would both cause"
     return Blame(favours=None, reason=reason)
+
+
+def _device(source: str) -> str:
+    """gnss_pos and gnss_vel come from one receiver, and so are not independent witnesses."""
+    return source.partition("_")[0]
 
 
 def shared_devices(alarmed: list[Mapping[str, str]], quiet: list[Mapping[str, str]]) -> dict[str, str]:

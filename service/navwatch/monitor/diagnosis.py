@@ -17,9 +17,6 @@ from .state import State
 Finding = dict[str, Any]
 """Fields of the alarm message."""
 
-ABRUPT = 0.5
-"""Innovations jumped if one step covered this much of their largest distance from zero, in squared sigmas."""
-
 
 def diagnose(state: State, subject: str) -> Finding:
     tests = [(slot, state.tests[slot.at]) for slot in state.plan.slots if slot.subject == subject]
@@ -31,8 +28,20 @@ def diagnose(state: State, subject: str) -> Finding:
     what, advice = finding.pop("what"), finding.pop("advice")
     finding |= {key: float(test[key]) for key in ("ratio", "statistic", "threshold")}
     finding["message"] = f"{what} ({slot.test} at {test['ratio']:.3g} times its threshold). {advice}"
+    sources = [subject] if subject in state.plan.model.sources else list(state.plan.model.sources)
+    finding["jumps"] = _jumps(state, sources, finding["onset"])
     finding["tests"] = [slot.test for slot, _ in evidence]
     return {key: None if isinstance(v, float) and not math.isfinite(v) else v for key, v in finding.items()}
+
+
+def _jumps(state: State, sources: list[str], onset: float) -> dict[str, float]:
+    """Those since one long window before the onset."""
+    records = {name: state.subject(name) for name in sources}
+    return {
+        name: float(record["jump_t"])
+        for name, record in records.items()
+        if record["jumped"] and record["jump_t"] >= onset - state.node["long_window"] * record["interval"]
+    }
 
 
 def seconds(t: float) -> str:
@@ -112,7 +121,5 @@ def _source(state: State, slot: Slot, test: Record) -> Finding:
     if bank in BANKS[2:]:
         axis = state.plan.components(name, bank)[test["axis"]]
         what += f"; the residuals point at {axis}"
-    steps = (np.diff(z[max(start - 1, 0) :], axis=0) ** 2).sum(axis=1)
-    abrupt = bool(steps.size and steps.max() > ABRUPT * (z[start:] ** 2).sum(axis=1).max())
-    finding = {"axis": axis, "size": size, "expected": float(sigma[i]), "onset": onset, "abrupt": abrupt}
+    finding = {"axis": axis, "size": size, "expected": float(sigma[i]), "onset": onset}
     return finding | {"what": what, "advice": advice}

@@ -40,7 +40,10 @@ def describe(plan: Plan, subject: str, record: Record) -> Complaint:
             whose = _entry(plan, subject, key[1], index)
             return "covariance", f"{field}: the variance{whose} is not positive ({value:.3g})"
         case r.ASYMMETRIC:
-            return "covariance", f"{field}: the matrix is not symmetric in the row{_entry(plan, subject, key[1], index)}"
+            return (
+                "covariance",
+                f"{field}: the matrix is not symmetric in the row{_entry(plan, subject, key[1], index)}",
+            )
         case r.INDEFINITE:
             return "covariance", f"{field}: the block for {subject} is not positive definite"
     return "non_finite", f"x, P or dynamics: the no-failure reference of {subject} is not finite, and was restarted"

@@ -125,14 +125,17 @@ class Fleet:
         del self.nodes[node.name]
 
     def suspect_devices(self, name: str) -> dict[str, str]:
-        """Among the filters on a node's vehicle, the devices that the alarmed ones share and the quiet ones lack."""
+        """Among the filters on a node's vehicle, the devices that the alarmed ones share and the quiet ones lack.
+
+        A filter that is not being tested, or is close to an alarm itself, vouches for nothing.
+        """
         state = self.nodes[name].state
         alarmed, quiet = [], []
         for node in self._vehicles.get(state.plan.model.vehicle or "", {}).values() if state else ():
             kinds = {alarm.kind for alarm in node.book.active()}
             if node.state and kinds & {"drift", "innovation"}:
                 alarmed.append(node.state.plan.model.devices)
-            elif node.state and node.epochs and not kinds:  # A filter that is not being tested vouches for nothing.
+            elif node.state and node.epochs and not kinds and node.state.is_calm():
                 quiet.append(node.state.plan.model.devices)
         return blame.shared_devices(list(alarmed), list(quiet))
 

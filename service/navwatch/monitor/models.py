@@ -32,7 +32,7 @@ class Rules:
         own = self.nodes.get(node, {})
         if published is not None and not isinstance(published, dict):
             raise ValueError("a model must be a JSON object")
-        merged = own if "states" in own else _merge(published or {}, _applicable(own, published))
+        merged = own if "states" in own else merge(published or {}, _applicable(own, published))
         if isinstance(states := merged.get("states"), list):  # Before validation, which is slow for a huge model.
             self.limits.check("states", len(states), "the number of states")
         try:
@@ -44,7 +44,9 @@ class Rules:
         """Whether the settings give a model for the node, rather than changes to one."""
         own = self.nodes.get(node, {})
         sources = own.get("sources", {})
-        return "states" in own or (bool(sources) and "sensors" not in own and all("channels" in s for s in sources.values()))
+        return "states" in own or (
+            bool(sources) and "sensors" not in own and all("channels" in s for s in sources.values())
+        )
 
     def unmatched(self, node: str, published: Any) -> list[str]:
         """Subjects that the settings adjust and the published model does not have."""
@@ -71,29 +73,38 @@ def _applicable(own: Mapping[str, Any], published: Any) -> dict[str, Any]:
     return kept
 
 
-def _merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Tables are merged key by key, except that dynamics of another type replace the old ones whole."""
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        alike = isinstance(old, dict) and isinstance(value, dict) and value.get("type", old.get("type")) == old.get("type")
-        merged[key] = _merge(old, value) if alike and old is not None else value
+        alike = (
+            isinstance(old, dict) and isinstance(value, dict) and value.get("type", old.get("type")) == old.get("type")
+        )
+        merged[key] = merge(old, value) if alike and old is not None else value
     return merged
 
 
-def unknown_keys(annotation: Any, data: Any, path: str = "") -> Iterator[str]:
-    """A sentence for each key of `data` that a pydantic model of this type would ignore."""
+def unknown_keys(annotation: Any, data: Any, path: str = "", *, mend_case: bool = False) -> Iterator[str]:
+    """A sentence for each key of `data` that a pydantic model of this type does not have.
+
+    With `mend_case`, a key that is wrong only in its letter case is put right in `data` instead.
+    """
     if not isinstance(data, dict):
         return
     if typing.get_origin(annotation) is dict:
         for name, value in data.items():
-            yield from unknown_keys(typing.get_args(annotation)[1], value, f"{path}{name[:64]}.")
+            yield from unknown_keys(typing.get_args(annotation)[1], value, f"{path}{name[:64]}.", mend_case=mend_case)
         return
     options = typing.get_args(annotation) or (annotation,)
     classes = [option for option in options if isinstance(option, type) and issubclass(option, BaseModel)]
     tagged = [c for c in classes if "type" in c.model_fields and c.model_fields["type"].default == data.get("type")]
     fields = {name: info for option in tagged or classes for name, info in option.model_fields.items()}
-    for key, value in data.items() if classes else ():
+    lowered = {name.lower(): name for name in fields}
+    for key in list(data) if classes else ():
+        if mend_case and (right := lowered.get(key.lower(), key)) not in data:
+            data[right], key = data.pop(key), right
         if key in fields:
-            yield from unknown_keys(fields[key].annotation, value, f"{path}{key}.")
+            yield from unknown_keys(fields[key].annotation, data[key], f"{path}{key}.", mend_case=mend_case)
         else:
             yield f"{path}{key[:64]}: unknown key; {suggest(key, fields)}"

@@ -78,6 +78,14 @@ class Plan:
         if schedule and (strangers := schedule.sensors.keys() - model.sensors.keys()):
             raise ValueError(f"schedule: it is for a sensor {min(strangers)!r}, which the model does not have")
 
+        self.notes = [
+            f"{name}: the pinned schedule is for a Pfa of {pinned.pfa:.2g}, more than its share of the budget."
+            for name, pinned in (schedule.sensors.items() if schedule else ())
+            if pinned.pfa > 1.01 * allotted[name]["cr2"].pfa
+        ]
+        self.places = {(slot.subject, slot.test): slot.at for slot in self.slots}
+        self.alarming = {slot.subject for slot in self.slots if slot.role == "alarm"}
+        """The subjects that have a test that alarms."""
         self.pool = np.concatenate([*self._parts, [0.0]])
         del self._parts
         self.const = _const(identity, tuple(self._tables))

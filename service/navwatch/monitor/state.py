@@ -50,6 +50,9 @@ class State:
         count = int(record["count"])
         return rows[np.arange(max(count - len(rows), 0), count) % len(rows)]
 
+    def is_calm(self) -> bool:
+        return bool((self.tests["ratio"][self.tests["role"] == r.ALARM] < self.node["clear_ratio"]).all())
+
     def stale_after(self, interval: float) -> float:
         return max(STALE_SECONDS, STALE_PERIODS * max(interval, 1 / self.plan.model.rate))
 
@@ -76,7 +79,7 @@ class State:
         for records, fields in (
             (self.nodes, ["t"]),
             (self.tests, ["t", "since"]),
-            (self.subjects, ["t", "fed_t", "unused_t", "anchor_t", "due", "calm_t"]),
+            (self.subjects, ["t", "fed_t", "unused_t", "jump_t", "anchor_t", "due", "calm_t"]),
         ):
             for field in fields:
                 records[field] += by

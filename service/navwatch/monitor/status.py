@@ -48,6 +48,7 @@ def rotate_peaks(state: State) -> None:
 def _fill(message: Json, state: State, silent: bool) -> None:
     plan, t = state.plan, message["t"] or 0.0
     message["resets"], message["lost"] = int(state.node["resets"]), int(state.node["lost"])
+    message["notes"] += plan.notes
     records = dict(zip(plan.names, state.subjects, strict=True))
     oldest = {name: math.inf if silent else t - state.stale_after(float(s["interval"])) for name, s in records.items()}
     unused = {name for name, s in records.items() if s["unused"] and s["unused_t"] >= oldest[name]}
@@ -77,7 +78,7 @@ def _fill(message: Json, state: State, silent: bool) -> None:
         elif role == "alarm":
             watched.add(subject)
         message["tests"].append(entry)
-    expected = {slot.subject for slot in plan.slots if slot.role == "alarm"} - unused
+    expected = plan.alarming - unused
     message["health"] = "blind" if not watched else "ok" if expected <= watched else "degraded"
 
     for index, name in enumerate(plan.model.sensors):
@@ -87,10 +88,10 @@ def _fill(message: Json, state: State, silent: bool) -> None:
         fresh = records[name]["count"] and records[name]["fed_t"] >= oldest[name]
         factors = _variance_factors(state, name, records[name]) if fresh else {}
         message["sources"][name] = {"channels": source.channels, "variance_factor": factors}
-    period = float(state.node["period"])
+    period = min((float(records[name]["interval"]) for name in watched), default=0.0)
     if 0 < period * plan.model.rate < 0.8 and plan.detection.pfa is None and message["epochs"] > 20:
         message["notes"].append(
-            f"Epochs come at {1 / period:.3g} Hz, above the model's rate of {plan.model.rate:g} Hz, so false alarms "
+            f"Tests run at {1 / period:.3g} Hz, above the model's rate of {plan.model.rate:g} Hz, so false alarms "
             "may exceed the budget."
         )
 

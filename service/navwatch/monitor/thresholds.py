@@ -66,9 +66,13 @@ def allot(model: Model, detection: Detection) -> dict[str, dict[str, Allotment]]
     }
 
 
+def per_reference(test: str, pfa: float) -> float:
+    return pfa / 2 if test == "cr2_rolling" else pfa
+
+
 def sensor_threshold(test: str, pfa: float, axes: int, sigma_scale: float = 1.0) -> Threshold:
     """The level is b squared for one axis tested alone. The table is for all axes together."""
-    pfa = pfa / 2 if test == "cr2_rolling" else pfa  # It checks two references.
+    pfa = per_reference(test, pfa)
     table = (cr2_law.threshold_table, (axes, pfa)) if axes > 1 else None
     return Threshold((sigma_scale * cr2_law.sigmas(pfa / axes)) ** 2, table)
 

@@ -57,8 +57,9 @@ def _record(planned: list[tuple[Any, ...]], state: list[tuple[Any, ...]]) -> tup
 TEST, TEST_STATE = _record(
     # The threshold is `level`, times the entry of the table at `table` for tests that have one.
     _fields("level", "role table"),
-    # `peak` and `old_peak` cover this and the last peak period; `run` counts exceedances since `since`.
-    _fields("statistic threshold ratio peak old_peak max_ratio t since", "checks exceedances run axis state"),
+    # `peak` and `old_peak` cover this and the last peak period, and `plot_peak` the time since the last plotted
+    # point. `run` counts exceedances since `since`.
+    _fields("statistic threshold ratio peak old_peak plot_peak max_ratio t since", "checks exceedances run axis state"),
 )
 
 SUBJECT, SUBJECT_STATE = _record(
@@ -74,7 +75,7 @@ SUBJECT, SUBJECT_STATE = _record(
     # Sensors. `t` is the time of the references, and `step` the time over which phi and Q hold.
     + _fields("t step noise anchor_t:3 due:3 calm_t:3 ratios:3 K:3", "started restart diagonal held off_schedule")
     # Sources. The sums of shrunk NIS cover the window, the long window, and all that has left the window.
-    + _fields("window_q long_q past_q lag:2 unused_t", "count unused"),
+    + _fields("window_q long_q past_q lag:2 unused_t jump_t", "count unused jumped"),
 )
 
 NODE, NODE_STATE = _record(

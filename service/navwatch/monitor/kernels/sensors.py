@@ -98,7 +98,9 @@ def _scheduled(sensor: Record, pool: Array, t: float, exact: float) -> float:
 
 
 @kernel
-def _test(sensor: Record, test: Record, first: int, last: int, const: Array, pool: Array, work: Array, t: float) -> None:
+def _test(
+    sensor: Record, test: Record, first: int, last: int, const: Array, pool: Array, work: Array, t: float
+) -> None:
     """Check against the references first..last, and record the strongest."""
     worst, worst_statistic, any_observable = first, 0.0, False
     for which in range(first, last + 1):

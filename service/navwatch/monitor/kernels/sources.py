@@ -10,7 +10,7 @@ from .components import standardise, test_bank
 from .fields import gather, has_shape, is_covariance, is_finite, refuse
 from .records import Record, Records
 from .verdicts import check, judge, warm_up
-from .windows import past_factor, push, tabulated, test_windows
+from .windows import note_jump, past_factor, push, tabulated, test_windows
 
 FAR = 1e140
 """Whitened innovations are cut off here, so that their squares stay finite."""
@@ -68,6 +68,7 @@ def _test_whitened(
     for i in range(s):
         shrunk[i] = factor * z[i]
     push(node, source, pool, shrunk, nis)
+    note_jump(node, source, pool, before)
     test_windows(node, source, tests, const, pool, vector(work, s, len(work) - s))
     matrices = fields[source.field + r.F_R].at >= 0 or fields[source.field + r.F_H].at >= 0
     for bank in range(r.BANKS if matrices else 1):

@@ -20,6 +20,7 @@ def check(test: Record, statistic: float, threshold: float, axis: int, t: float)
     test.statistic, test.threshold, test.ratio, test.axis, test.t = statistic, threshold, ratio, axis, t
     test.checks += 1
     test.peak = max(test.peak, ratio)
+    test.plot_peak = max(test.plot_peak, ratio)
     test.max_ratio = max(test.max_ratio, ratio)
     if ratio <= 1:
         test.run, test.state = 0, r.OK

@@ -78,6 +78,24 @@ def push(node: Record, source: Record, pool: Array, z: Array, nis: float) -> Non
 
 
 @kernel
+def note_jump(node: Record, source: Record, pool: Array, factor: float) -> None:
+    """Remember when the innovations last leapt from their usual size, `factor`, to a new level and stayed there.
+
+    An outlier falls back at once, and the response to a drift goes on growing; neither is a jump.
+    """
+    newest = (source.count - 1) % ring_size(node)
+    row = _row(node, source, newest, 1)
+    nis = pool[row + r.RING_NIS]
+    if not nis * source.scale2 > factor * source.radius2 > 0:
+        return
+    earlier, t = _row(node, source, newest, 2), pool[row + r.RING_T]
+    leapt = nis > 10 * pool[earlier + r.RING_NIS] and t - pool[earlier + r.RING_T] <= 2.5 * (node.t - t)
+    stayed = 0.25 * nis < pool[_row(node, source, newest, 0) + r.RING_NIS] < 2.25 * nis
+    if leapt and stayed and not (source.jumped and t - source.jump_t < node.long_window * source.interval):
+        source.jumped, source.jump_t = 1, t
+
+
+@kernel
 def tabulated(test: Record, const: Array, count: float) -> float:
     return at_count(vector(const, test.table, EXACT + NODES), count)
 

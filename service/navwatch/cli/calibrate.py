@@ -1,0 +1,72 @@
+import dataclasses
+import functools
+import json
+import math
+import textwrap
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import tomli_w
+
+from navwatch import recordings, settings
+from navwatch.design.sheet import Sheet
+from navwatch.errors import InputError
+from navwatch.offline.calibration import Calibration, calibrate
+from navwatch.recordings.reading import Message, Reading
+
+from . import common, sheets
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, type=common.FILE)
+@click.option("--output", "-o", type=common.FILE, default="calibration.toml", show_default=True)
+@click.option("--force", is_flag=True, help="Overwrite the output if it exists.")
+@click.option("--budget", type=sheets.Number(1e-12), help="False alarms an hour. By default, that of the settings.")
+@common.config
+@common.mapping
+@common.prefix
+@common.as_json
+def command(
+    files: tuple[Path, ...],
+    output: Path,
+    force: bool,
+    budget: float | None,
+    config: tuple[Path, ...],
+    mapping: Path | None,
+    prefix: str | None,
+    as_json: bool,
+) -> None:
+    """Fit each sensor's and source's scale to the healthy runs in FILES, and write a settings file.
+
+    Use the result with --config, after any other settings file.
+    """
+    common.keep_input(output, *files, *config, mapping)
+    if output.exists() and not force:
+        raise InputError(f"{output} exists; choose another --output, or give --force")
+    loaded = settings.load(config, {"detection.false_alarms_per_hour": budget})
+    warnings: dict[str, None] = {}
+
+    def messages(path: Path) -> Iterator[Message]:
+        with common.progress(path.name) as progress:
+            yield from recordings.read(Reading(path, mapping, prefix, lambda w: warnings.setdefault(w), progress))
+
+    result = calibrate([functools.partial(messages, path) for path in files], loaded.rules)
+    if not result.nodes():
+        raise InputError("nothing could be calibrated: the runs have no innovation variances and no observable sensor")
+    result.warnings[:0] = warnings
+    detection = {"detection": {"false_alarms_per_hour": budget}} if budget else {}
+    output.write_text(_heading(result, files) + tomli_w.dumps(detection | {"nodes": result.nodes()}), encoding="utf-8")
+    rows = [dataclasses.asdict(e) | {"rms": None if math.isnan(e.rms) else e.rms} for e in result.evidence]
+    if as_json:
+        click.echo(json.dumps({"evidence": rows, "hours": result.hours, "warnings": result.warnings}))
+        return
+    remarks = [f"{e.node}/{e.subject}: {e.remark}." for e in result.evidence if e.remark]
+    shown = [{key: value for key, value in row.items() if key not in ("group", "remark")} for row in rows]
+    legend = "rms is in the filter's own sigmas; peak is the highest ratio that the runs sustain with the new scale."
+    sheets.print_table(Sheet("Evidence", shown, [legend, *remarks, *result.warnings, f"Wrote {output}."]))
+
+
+def _heading(result: Calibration, files: tuple[Path, ...]) -> str:
+    paragraphs = [f"Written by navwatch calibrate from {', '.join(path.name for path in files)}.", *result.warnings]
+    return "".join(f"# {line}\n" for text in paragraphs for line in textwrap.wrap(common.printable(text), 110)) + "\n"

@@ -1,0 +1,94 @@
+"""Showing a sheet: as a table, JSON or CSV, and as a plot."""
+
+import csv
+import functools
+import json
+import math
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+from rich import box
+from rich.table import Table
+
+from navwatch.design.sheet import Sheet
+from navwatch.report import plots
+
+from . import common
+
+
+class Number(click.FloatRange):
+    """click's own range lets NaN and infinity through."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        number = float(super().convert(value, param, ctx))
+        if not math.isfinite(number):
+            self.fail(f"{value} is not a finite number", param, ctx)
+        return number
+
+    def _describe_range(self) -> str:
+        return "" if self.min is None and self.max is None else super()._describe_range()
+
+
+class ListOf(click.ParamType[list[Any]]):
+    name = "a,b,..."
+
+    def __init__(self, item: click.ParamType[Any]) -> None:
+        self._item = item
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
+        return (
+            value if isinstance(value, list) else [self._item.convert(v.strip(), param, ctx) for v in value.split(",")]
+        )
+
+
+POSITIVE = Number(0, min_open=True)
+PROBABILITY = Number(1e-20, 0.5)
+
+
+def _cell(value: Any) -> str:
+    return "-" if value is None else f"{value:.5g}" if isinstance(value, float) else common.printable(str(value))
+
+
+def rows(sheet: Sheet) -> list[dict[str, Any]]:
+    return [{key: value for key, value in row.items() if key != "line"} for row in sheet.rows]
+
+
+def print_table(sheet: Sheet) -> None:
+    console, shown = common.console(), rows(sheet)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for key in shown[0]:
+        table.add_column(key, overflow="fold")
+    for row in shown:
+        table.add_row(*map(_cell, row.values()))
+    console.print(sheet.title, style="bold")
+    console.print(table)
+    for note in sheet.notes:
+        console.print(common.printable(note))
+
+
+def shown(function: Callable[..., Sheet]) -> Callable[..., None]:
+    """Give a command that returns a sheet its output options."""
+
+    @common.as_json
+    @click.option("--csv", "as_csv", is_flag=True, help="Print CSV.")
+    @click.option("--plot", type=common.FILE, help="Draw a plot to this PNG, SVG or PDF file.")
+    @functools.wraps(function)
+    def command(as_json: bool, as_csv: bool, plot: Path | None, **options: Any) -> None:
+        if as_json and as_csv:
+            raise click.UsageError("choose --json or --csv, not both")
+        sheet = function(**options)
+        if plot:
+            plots.draw(sheet, plot)
+        if as_json:
+            click.echo(json.dumps({"title": sheet.title, "rows": rows(sheet), "notes": sheet.notes}))
+        elif as_csv:
+            writer = csv.DictWriter(sys.stdout, list(rows(sheet)[0]), lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows(sheet))
+        else:
+            print_table(sheet)
+
+    return command

@@ -1,0 +1,53 @@
+from typing import BinaryIO, get_args
+
+import click
+
+from navwatch.recordings import jsonl
+from navwatch.recordings.reading import Message
+from navwatch.sim import SCENARIOS
+from navwatch.sim.scenario import Fault, FaultKind
+
+from . import common
+from .sheets import POSITIVE, Number
+
+MOST_STEPS = 2_000_000
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("scenario", type=click.Choice(list(SCENARIOS)))
+@click.option("--fault", type=click.Choice(get_args(FaultKind)), default="none")
+@click.option("--size", type=Number(), help="By default, a size that is caught but not at once.")
+@click.option("--onset", type=Number(0), help="Seconds. By default, half the duration.")
+@click.option("--duration", type=POSITIVE, help="Seconds. By default 8 hours at sea, and a minute in the air.")
+@click.option("--seed", type=click.IntRange(0), default=0)
+@click.option("--output", "-o", type=click.File("wb"), default="-")
+def command(
+    scenario: str,
+    fault: FaultKind,
+    size: float | None,
+    onset: float | None,
+    duration: float | None,
+    seed: int,
+    output: BinaryIO,
+) -> None:
+    """Write a recording of a simulated vehicle.
+
+    \b
+    Sizes     ship (gyro_x; speed log)   aircraft (pitch-rate gyro)
+    step      deg/h                      deg/s
+    ramp      deg/h each hour            deg/s each second
+    noise     factor on the noise's standard deviation
+    outliers  sigmas, in one sample of a hundred
+    """
+    chosen = SCENARIOS[scenario]
+    duration = duration or chosen.duration
+    if duration / chosen.dt > MOST_STEPS:
+        raise click.UsageError(f"--duration can be at most {MOST_STEPS * chosen.dt:g} s for this scenario")
+    size = chosen.sizes.get(fault, 0.0) if size is None else size
+    with common.progress("simulating") as progress:
+        (run,) = chosen.runs(duration, Fault(fault, size, duration / 2 if onset is None else onset), [seed])
+        output.write(jsonl.line(Message(chosen.node, "model", chosen.model)))
+        for seq, epoch in enumerate(run.epochs(), 1):
+            output.write(jsonl.line(Message(chosen.node, "epoch", epoch | {"seq": seq})))
+            if not seq % 1000:
+                progress(seq / len(run.t))

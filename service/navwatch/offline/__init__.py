@@ -1,0 +1,1 @@
+"""The monitor run over files and simulations, with no broker: replay, calibration and evaluation."""

@@ -1,0 +1,67 @@
+"""A stream of messages through the same monitor that the service uses."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from navwatch.errors import InputError
+from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.models import Rules
+from navwatch.monitor.node import Node, Outputs
+from navwatch.monitor.status import Json, status
+from navwatch.recordings.reading import Message
+from navwatch_protocol.messages import Alarm
+
+SHOWN = 3
+"""Problems of one node and reason that are kept in words. The rest are only counted."""
+
+
+class Replay:
+    def __init__(self, rules: Rules | None = None, trace: Callable[[dict[str, Any]], None] | None = None) -> None:
+        self.alarms: list[Alarm] = []
+        self.problems: list[str] = []
+        self.counts: Counter[tuple[str, str]] = Counter()
+        self.fleet = Fleet(rules, Outputs(alarm=self.alarms.append, problem=self._problem, trace=trace))
+
+    def _problem(self, node: str, reason: str, text: str) -> None:
+        self.counts[node, reason] += 1
+        if self.counts[node, reason] <= SHOWN and (line := f"{node}: {text}" if node else text) not in self.problems:
+            self.problems.append(line)
+
+    def feed(self, messages: Iterable[Message], after: Callable[[Node], None] | None = None) -> "Replay":
+        """`after` is called with the node after each of its epoch messages."""
+        fleet = self.fleet
+        for name, kind, payload in messages:
+            if kind != "unreadable":
+                fleet.receive(name, kind, payload)
+                if after and kind == "epoch" and name in fleet.nodes:
+                    after(fleet.nodes[name])
+            elif node := fleet.node(name):
+                node.refuse("malformed", payload)
+        return self
+
+    @property
+    def raised(self) -> list[Alarm]:
+        return [alarm for alarm in self.alarms if alarm.event == "raised"]
+
+    def insist_on_checks(self, source: object) -> None:
+        """A run in which nothing was tested must not pass for a quiet one."""
+        states = [node.state for node in self.fleet.nodes.values() if node.state]
+        if not (self.raised or any(state.tests["checks"].any() for state in states)):
+            fallback = "no epoch carries what the model's tests need" if states else "it has no model and no epochs"
+            raise InputError(f"{source}: nothing could be tested: {self.problems[0] if self.problems else fallback}")
+
+    def result(self) -> Json:
+        nodes, tests = {}, []
+        for name, node in self.fleet.nodes.items():
+            message = status(node)
+            nodes[name] = {key: message[key] for key in ("epochs", "rejected", "resets", "lost", "health", "notes")}
+            nodes[name] |= {"rejects": dict(node.rejects), "active": [a for a in message["alarms"] if a["active"]]}
+            nodes[name]["detectable_drift"] = {k: s.get("detectable_drift") for k, s in message["sensors"].items()}
+            state = node.state
+            peaks = {key: state.tests["max_ratio"][at] for key, at in state.plan.places.items()} if state else {}
+            for test in message["tests"]:
+                entry = {key: test[key] for key in ("subject", "test", "role", "checks", "exceedances", "state")}
+                tests.append({"node": name, **entry, "max_ratio": float(peaks[test["subject"], test["test"]])})
+        alarms = [alarm.model_dump() for alarm in self.alarms]
+        return {"nodes": nodes, "tests": tests, "alarms": alarms, "problems": self.problems}

@@ -1,0 +1,105 @@
+"""Ratio and estimate histories for the page, in bounded memory however long the run."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.node import Node
+from navwatch.monitor.status import Json, status
+
+LIVE_POINTS = 300
+LOG_POINTS = 1200
+
+
+class Track:
+    """One node's rows of [each subject's ratio, each sensor axis's (estimate, reference, band)], NaN where untested."""
+
+    def __init__(self, node: Node, capacity: int) -> None:
+        assert node.state
+        self.plan = plan = node.state.plan
+        self.subjects = plan.names[:-1]
+        axes = sum(len(sensor.states) for sensor in plan.model.sensors.values())
+        self.t = np.zeros(capacity)
+        self.rows = np.zeros((capacity, len(self.subjects) + 3 * axes), np.float32)
+        self.count = 0
+
+    def add(self, node: Node, message: Json) -> None:
+        """The ratio is the highest since the last row, so that no short event falls between two."""
+        assert node.state
+        peaks = node.state.tests["plot_peak"].tolist()
+        node.state.tests["plot_peak"] = 0.0
+        ratios: dict[str, float] = {}
+        for test in message["tests"]:
+            subject = test["subject"]
+            if test["state"] in ("ok", "exceeded") and (test["role"] == "alarm" or subject not in self.plan.alarming):
+                peak = peaks[self.plan.places[subject, test["test"]]] or test["ratio"]
+                ratios[subject] = min(max(ratios.get(subject, 0.0), peak), 1e30)
+        row = [ratios.get(subject, math.nan) for subject in self.subjects]
+        for sensor in message["sensors"].values():
+            drawn = [sensor["estimate"], sensor["reference"], sensor["band"]] if "band" in sensor else None
+            for i in range(len(sensor["states"])):
+                row += [min(max(part[i], -1e30), 1e30) for part in drawn] if drawn else [math.nan] * 3
+        position = self.count % len(self.t)
+        self.t[position], self.rows[position] = message["t"], row
+        self.count += 1
+
+    def halve(self) -> None:
+        """Make room by merging neighbouring rows, keeping the higher ratio of each pair."""
+        half, n = self.count // 2, len(self.subjects)
+        self.rows[1::2, :n] = np.fmax(self.rows[::2, :n], self.rows[1::2, :n])
+        self.t[:half], self.rows[:half], self.count = self.t[1::2].copy(), self.rows[1::2].copy(), half
+
+    def as_json(self) -> Json:
+        order = np.arange(max(self.count - len(self.t), 0), self.count) % len(self.t)
+        columns = iter([[float(f"{v:.5g}") if v == v else None for v in c] for c in self.rows[order].T.tolist()])
+        ratios = {subject: next(columns) for subject in self.subjects}
+        axes = {
+            name: [{part: next(columns) for part in ("estimate", "reference", "band")} for _ in sensor.states]
+            for name, sensor in self.plan.model.sensors.items()
+        }
+        return {"t": self.t[order].tolist(), "ratios": ratios, "axes": axes}
+
+
+def track_for(tracks: dict[str, Track], node: Node, capacity: int) -> Track:
+    """A node's track, started afresh if its model has changed."""
+    track = tracks.get(node.name)
+    if track is None or (node.state and track.plan is not node.state.plan):
+        track = tracks[node.name] = Track(node, capacity)
+    return track
+
+
+class LogHistory:
+    """Covers a whole replay, by taking rows ever more sparsely as it goes on."""
+
+    def __init__(self) -> None:
+        self._tracks: dict[str, Track] = {}
+        self._stride: dict[str, int] = {}
+        self._last: dict[str, int] = {}
+        self._worst: dict[tuple[str, str], tuple[float, Json]] = {}
+
+    def sample(self, node: Node, *, final: bool = False) -> None:
+        name, stride = node.name, self._stride.get(node.name, 1)
+        if node.epochs - self._last.get(name, 0) < (1 if final else stride):
+            return
+        self._last[name] = node.epochs
+        track, message = track_for(self._tracks, node, LOG_POINTS), status(node)
+        track.add(node, message)
+        for test in message["tests"]:
+            key, sensor = (name, test["subject"]), message["sensors"].get(test["subject"], {})
+            if "band" in sensor and (test["ratio"] or 0) >= self._worst.get(key, (0.0,))[0]:
+                self._worst[key] = test["ratio"] or 0, sensor | {"t": message["t"]}
+        if track.count == LOG_POINTS:
+            track.halve()
+            self._stride[name] = 2 * stride
+
+    def finish(self, fleet: Fleet) -> list[dict[str, Any]]:
+        """Each node as the page wants it. Confidence regions are shown where they were furthest apart."""
+        nodes = []
+        for name, node in fleet.nodes.items():
+            self.sample(node, final=True)
+            message = status(node)
+            message["sensors"] = {k: self._worst.get((name, k), (0, s))[1] for k, s in message["sensors"].items()}
+            nodes.append({"status": message, "history": self._tracks[name].as_json() if name in self._tracks else None})
+        return nodes

@@ -1,0 +1,80 @@
+"""What a scenario takes and gives."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from navwatch.stats.jit import Array
+from navwatch_protocol.codec import Batch, Column, Key
+
+FaultKind = Literal["none", "step", "ramp", "noise", "outliers", "stuck"]
+OUTLIER_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Fault:
+    """`size` is a step's height, a ramp's slope, the factor on the noise's sigma, or an outlier's size in sigmas."""
+
+    kind: FaultKind = "none"
+    size: float = 0.0
+    onset: float = 0.0
+
+    def offset(self, t: Array) -> Array:
+        shape = {"step": np.ones_like(t), "ramp": t - self.onset}.get(self.kind, np.zeros_like(t))
+        return self.size * shape * (t >= self.onset)
+
+    def noise(self, t: Array, rng: np.random.Generator) -> Array:
+        """The faulty channel's measurement noise, in sigmas."""
+        noise, after = rng.standard_normal(len(t)), t >= self.onset
+        if self.kind == "noise":
+            noise[after] *= self.size
+        if self.kind == "outliers":
+            hit = after & (rng.random(len(t)) < OUTLIER_SHARE)
+            noise[hit] += self.size * rng.choice([-1.0, 1.0], hit.sum())
+        return noise
+
+    def is_stuck(self, t: float) -> bool:
+        return self.kind == "stuck" and t >= self.onset
+
+
+@dataclass
+class Run:
+    """A filter's outputs, a row for each epoch."""
+
+    columns: dict[Key, Array]
+    error: Array
+    """The estimate minus the truth, which a real filter never knows."""
+
+    @property
+    def t(self) -> Array:
+        return self.columns["", "t"]
+
+    def epochs(self) -> Iterator[dict[str, Any]]:
+        for k in range(len(self.t)):
+            epoch: dict[str, Any] = {"innovations": {}}
+            for (source, field), column in self.columns.items():
+                (epoch["innovations"].setdefault(source, {}) if source else epoch)[field] = column[k]
+            yield epoch
+
+    def batches(self, size: int = 1000) -> Iterator[Batch]:
+        for start in range(0, len(self.t), size):
+            parts = {key: np.ascontiguousarray(column[start : start + size]) for key, column in self.columns.items()}
+            yield Batch(len(parts["", "t"]), {key: Column(a.shape[1:], a.ravel(), None) for key, a in parts.items()})
+
+
+@dataclass(frozen=True)
+class Scenario:
+    node: str
+    model: dict[str, Any]
+    dt: float
+    duration: float
+    """A default, in seconds."""
+    sizes: dict[FaultKind, float]
+    """Default sizes of faults."""
+    simulate: Callable[[int, Fault, Sequence[int]], list[Run]]
+    """From a number of steps, a fault and seeds, a run for each seed. A run depends on its own seed alone."""
+
+    def runs(self, duration: float, fault: Fault, seeds: Sequence[int]) -> list[Run]:
+        return self.simulate(max(round(duration / self.dt), 1), fault, seeds)

@@ -1,0 +1,146 @@
+"""A ship's inertial navigator (SINS), aided by a speed log and by heading from a gyro monitor (ESGM).
+
+Kerr gives no matrices. This is the textbook error model of a north-pointing navigator at rest at 45 degrees
+north, with Schuler and Earth-rate coupling, and round figures typical of marine-grade sensors. `gyro1` has two
+axes and `gyro2` one, as in Kerr's system. Nothing measures position, so a drift makes it walk away.
+
+Steps and ramps are added to gyro_x, in degrees per hour and degrees per hour each hour. The other faults are in
+the north channel of the speed log.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from navwatch.stats.jit import Array
+
+from .scenario import Fault, Run, Scenario
+from .system import System, discretise, riccati, root
+
+DEGREES_PER_HOUR = math.radians(1) / 3600
+HOUR = 3600.0
+DT = 5.0
+STATES = ["pos_n", "pos_e", "vel_n", "vel_e", "tilt_n", "tilt_e", "heading", "gyro_x", "gyro_y", "gyro_z"]
+FAULTY_STATE = STATES.index("gyro_x")
+
+_G, _RADIUS, _EARTH_RATE, _LATITUDE = 9.80665, 6.371e6, 7.292115e-5, math.radians(45)
+_TURN_ON = 0.1 * DEGREES_PER_HOUR
+_WALK = (0.003 * DEGREES_PER_HOUR) ** 2 / HOUR
+_MARKOV_SIGMA, _MARKOV_TAU = 0.03 * DEGREES_PER_HOUR, 50 * HOUR
+
+MODEL = {
+    "states": STATES,
+    "rate": 1 / DT,
+    "sensors": {
+        "gyro1": {
+            "states": ["gyro_x", "gyro_y"],
+            "dynamics": {"type": "random_walk", "q": _WALK},
+            "prior": {"t": 0, "P": [_TURN_ON**2] * 2},
+            "anchor_period": 4 * HOUR,
+            "unit": "rad/s",
+        },
+        "gyro2": {
+            "states": ["gyro_z"],
+            "dynamics": {"type": "gauss_markov", "sigma": _MARKOV_SIGMA, "tau": _MARKOV_TAU},
+            "prior": {"t": 0, "P": [_MARKOV_SIGMA**2]},
+            "anchor_period": 4 * HOUR,
+            "unit": "rad/s",
+        },
+    },
+    "sources": {"speed_log": {"channels": ["n", "e"], "unit": "m/s"}, "esgm": {"channels": ["heading"], "unit": "rad"}},
+}
+_ROWS = {"speed_log": slice(0, 2), "esgm": slice(2, 3)}
+
+
+@functools.cache
+def _truth(extra: bool) -> System:
+    """With `extra`, four more states: two accelerometer biases, and an ocean current that the speed log feels."""
+    n = 14 if extra else 10
+    north, up = _EARTH_RATE * math.cos(_LATITUDE), _EARTH_RATE * math.sin(_LATITUDE)
+    F, H = np.zeros((n, n)), np.zeros((3, n))
+    F[0, 2] = F[1, 3] = 1.0
+    F[2, 3], F[2, 5] = -2 * up, _G
+    F[3, 2], F[3, 4] = 2 * up, -_G
+    F[4, 0], F[4, 3], F[4, 5] = -up / _RADIUS, 1 / _RADIUS, -up
+    F[5, 2], F[5, 4], F[5, 6] = -1 / _RADIUS, up, north
+    F[6, 0], F[6, 3], F[6, 5] = -north / _RADIUS, -math.tan(_LATITUDE) / _RADIUS, -north
+    F[4, 7] = F[5, 8] = F[6, 9] = 1.0
+    F[9, 9] = -1 / _MARKOV_TAU
+    H[0, 2] = H[1, 3] = H[2, 6] = 1.0
+    angle_walk = (math.radians(0.0005) / 60) ** 2  # 0.0005 degrees per root hour
+    density = [0, 0, 1e-7, 1e-7, *[angle_walk] * 3, _WALK, _WALK, 2 * _MARKOV_SIGMA**2 / _MARKOV_TAU]
+    sigma = [100, 100, 0.1, 0.1, 1e-4, 1e-4, 1e-3, _TURN_ON, _TURN_ON, _MARKOV_SIGMA]
+    if extra:
+        for i, (size, tau) in enumerate([(10e-6 * _G, 4 * HOUR)] * 2 + [(0.03, HOUR)] * 2, 10):
+            F[i, i] = -1 / tau
+            density.append(2 * size**2 / tau)
+            sigma.append(size)
+        F[2, 10] = F[3, 11] = H[0, 12] = H[1, 13] = 1.0
+    phi, Q = discretise(F, np.diag(density), DT)
+    return System(MODEL, DT, phi, Q, H, np.diag([0.25, 0.25, 1e-3]) ** 2, np.diag(sigma) ** 2)
+
+
+def system() -> System:
+    """What the filter believes."""
+    return _truth(False)
+
+
+_riccati = functools.lru_cache(maxsize=2)(riccati)
+
+
+def in_si(fault: Fault) -> Fault:
+    unit = {"step": DEGREES_PER_HOUR, "ramp": DEGREES_PER_HOUR / HOUR}.get(fault.kind, 1.0)
+    return dataclasses.replace(fault, size=fault.size * unit)
+
+
+def _simulate(extra: bool, steps: int, fault: Fault, seeds: Sequence[int]) -> list[Run]:
+    truth, belief = _truth(extra), system()
+    covariances = _riccati(belief, steps)
+    t, n = DT * np.arange(1, steps + 1), len(STATES)
+    drift = np.diff(in_si(fault).offset(t), prepend=0.0)
+
+    def draws(seed: int) -> tuple[Array, Array, Array]:
+        rng = np.random.default_rng(seed)
+        start = root(truth.P0) @ rng.standard_normal(len(truth.P0))
+        w = rng.standard_normal((steps, len(truth.Q))) @ root(truth.Q).T
+        w[:, FAULTY_STATE] += drift
+        return start, w, np.column_stack([rng.standard_normal((steps, 2)), fault.noise(t, rng)])[:, ::-1]
+
+    x, w, v = (np.array(part) for part in zip(*map(draws, seeds), strict=True))
+    v *= np.sqrt(np.diag(truth.R))
+    estimate, reading = np.zeros((len(seeds), n)), np.zeros(len(seeds))
+    estimates, errors = np.empty((2, len(seeds), steps, n))
+    d = np.empty((len(seeds), steps, 3))
+    for k in range(steps):
+        x = x @ truth.phi.T + w[:, k]
+        z = x @ truth.H.T + v[:, k]
+        if fault.is_stuck(t[k]):  # The log holds its reading while the ship's speed swings by 1 m/s every 20 min.
+            z[:, 0] += reading + math.sin(2 * math.pi * (t[k] - fault.onset) / 1200) - v[:, k, 0]
+        else:
+            reading = v[:, k, 0]
+        estimate = estimate @ belief.phi.T
+        d[:, k] = z - estimate @ belief.H.T
+        estimate = estimate + d[:, k] @ covariances.K[k].T
+        estimates[:, k], errors[:, k] = estimate, estimate - x[:, :n]
+    runs = []
+    for i in range(len(seeds)):
+        columns = {("", "t"): t, ("", "x"): estimates[i], ("", "P"): covariances.P1}
+        for name, rows in _ROWS.items():
+            columns[name, "d"], columns[name, "S"] = d[i, :, rows], covariances.S[:, rows, rows]
+        runs.append(Run(columns, errors[i]))
+    return runs
+
+
+FULL = Scenario(
+    "sins",
+    MODEL,
+    DT,
+    8 * HOUR,
+    {"step": 0.1, "ramp": 0.03, "noise": 3, "outliers": 10},
+    functools.partial(_simulate, False),
+)
+REDUCED = dataclasses.replace(FULL, simulate=functools.partial(_simulate, True))
+"""The same ten-state filter in a fourteen-state world."""
