@@ -120,6 +120,7 @@ class Status(_Message):
     t: float | None
     time: str | None = None
     health: Health = Field(description="degraded: some subject is not being tested. blind: none is.")
+    unwatched: list[str] = Field([], description="Subjects for which no alarming test is running.")
     epochs: int
     rejected: int
     resets: int

@@ -26,6 +26,7 @@ url = click.option("--url", help="The broker, such as mqtt://127.0.0.1:1883.")
 prefix = click.option("--prefix", help="The topic prefix.")
 mapping = click.option("--map", "mapping", type=FILE, help="For a table: the file that says what its columns are.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+state = click.option("--state", type=click.Path(path_type=Path), help="The service's state directory.")
 
 
 def console(*, stderr: bool = False) -> Console:

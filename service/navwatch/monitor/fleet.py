@@ -29,6 +29,9 @@ class Fleet:
         self.nodes: dict[str, Node] = {}
         self.strays = {"bad_name": 0, "limit": 0}
         """Messages that could not be given a node, by reason."""
+        self.seqs: dict[str, int] = {}
+        """The last alarm seq of nodes that are not here now, so that it goes on rising if they come back."""
+        self.least_seq = 0
         self._vehicles: dict[str, dict[str, Node]] = {}
 
     def node(self, name: str) -> Node | None:
@@ -44,6 +47,7 @@ class Fleet:
             self.outputs.problem("", reason, str(error))
             return None
         node = self.nodes[name] = Node(name, self.outputs, lambda: self.suspect_devices(name))
+        node.book.seq = max(self.seqs.pop(name, 0), self.least_seq)
         return node
 
     def receive(self, name: str, kind: str, payload: Any) -> None:
@@ -123,6 +127,8 @@ class Fleet:
             node.book.clear(alarm.subject, node.t, "the node was removed", acknowledged=True)
         self._leave_vehicle(node)
         del self.nodes[node.name]
+        if node.book.seq:
+            self.seqs[node.name] = node.book.seq
 
     def suspect_devices(self, name: str) -> dict[str, str]:
         """Among the filters on a node's vehicle, the devices that the alarmed ones share and the quiet ones lack.

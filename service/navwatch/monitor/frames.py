@@ -21,6 +21,11 @@ from .plan import Plan
 Complaint = tuple[str, str]
 """The reason under which a problem is counted, and its description."""
 
+REASONS = (
+    *("malformed", "shape", "non_finite", "covariance", "unknown_source", "time", "late", "repeated"),
+    *("no_model", "model", "command", "limit", "internal"),
+)
+
 _NUMBERS = (float, int)
 _UNPACKABLE = (TypeError, ValueError, OverflowError, IndexError, struct.error)
 

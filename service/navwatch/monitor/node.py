@@ -48,6 +48,7 @@ class Node:
         self.published: Any = None
         """The model message as the node sent it."""
         self.rejected = self.shed = 0
+        self.messages: Counter[str] = Counter()
         self.rejects: Counter[str] = Counter()
         self.last_problem: str | None = None
         self.model_problem: str | None = None
@@ -87,7 +88,11 @@ class Node:
         if self.state:
             for record, name in zip(self.state.subjects, self.state.plan.names, strict=True):
                 if record["active"] != self.book.is_active(name):
-                    record["active"], record["quiet"], record["held"] = self.book.is_active(name), -1.0, 0
+                    record["active"], record["quiet"] = self.book.is_active(name), -1.0
+                    # With its references lost, a sensor would take the drift for normal and clear the alarm.
+                    record["held"] = (
+                        record["active"] and name in self.state.plan.model.sensors and not record["started"]
+                    )
                     if not record["active"] and name in self.book.alarms and self.book.alarms[name].by:
                         self.state.rearm(name)
 

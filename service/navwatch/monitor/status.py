@@ -27,7 +27,7 @@ def status(node: Node, now: float | None = None, *, silent: bool = False) -> Jso
     alarms = node.book.visible() if node.book.alarms else []
     message: Json = {"node": node.name, "t": node.t, "time": None if now is None else timestamp(now)}
     message |= {"health": "blind", "epochs": node.epochs, "rejected": node.rejected, "resets": 0, "lost": 0}
-    message |= {"shed": node.shed, "tests": [], "sensors": {}, "sources": {}}
+    message |= {"shed": node.shed, "unwatched": [], "tests": [], "sensors": {}, "sources": {}}
     message |= {"alarms": [alarm.model_dump() for alarm in alarms], "notes": []}
     if node.model_problem:
         message["notes"].append(f"The model was refused: {node.model_problem}")
@@ -78,8 +78,8 @@ def _fill(message: Json, state: State, silent: bool) -> None:
         elif role == "alarm":
             watched.add(subject)
         message["tests"].append(entry)
-    expected = plan.alarming - unused
-    message["health"] = "blind" if not watched else "ok" if expected <= watched else "degraded"
+    message["unwatched"] = sorted(plan.alarming - unused - watched)
+    message["health"] = "blind" if not watched else "degraded" if message["unwatched"] else "ok"
 
     for index, name in enumerate(plan.model.sensors):
         fresh = records[name]["fed"] and records[name]["fed_t"] >= oldest[name]
@@ -126,7 +126,9 @@ def _sensor(state: State, index: int, name: str, fresh: bool, notes: list[str]) 
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
     if record["held"]:
-        notes.append(f"{name}: the filter was reset in alarm. It clears if the old drift returns, or on a rearm.")
+        notes.append(
+            f"{name}: its references restarted in alarm, so the alarm holds until the drift is gone or a rearm."
+        )
     return entry
 
 

@@ -1,0 +1,203 @@
+import asyncio
+import contextlib
+import getpass
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import aiomqtt
+import click
+from pydantic import ValidationError
+from rich.text import Text
+
+from navwatch import settings
+from navwatch.errors import InputError, explain, suggest
+from navwatch.runtime import journal, mqtt
+from navwatch_protocol.messages import Alarm, Command, Status
+from navwatch_protocol.topics import is_name, parse_topic, service_topic, topic
+
+from . import common
+
+ACTIONS = {"acknowledge": "acknowledged", "shelve": "shelved", "unshelve": "unshelved", "rearm": "cleared"}
+"""The event that confirms each command."""
+PATIENCE = 5.0
+
+
+def _seconds(_context: click.Context, _parameter: click.Parameter, text: str) -> float:
+    if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)\s*([smhd]?)", text)):
+        raise click.BadParameter("write it like 90s, 30m, 8h or 2d")
+    return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+
+
+@click.command()
+@click.argument("action", required=False, type=click.Choice([*ACTIONS, "ack"]), metavar="[ACTION NODE SUBJECT]")
+@click.argument("target", nargs=-1, metavar="")
+@click.option("--follow", "-f", is_flag=True, help="Go on printing events as they come.")
+@click.option("--history", is_flag=True, help="Print the journal in the service's state directory.")
+@click.option("--node", help="Show only this node.")
+@click.option("--for", "duration", default="1h", show_default=True, callback=_seconds, help="How long to shelve for.")
+@click.option("--by", help="Your name, for the record. By default, your login.")
+@common.as_json
+@common.config
+@common.url
+@common.prefix
+@common.state
+def command(
+    action: str | None,
+    target: tuple[str, ...],
+    follow: bool,
+    history: bool,
+    node: str | None,
+    duration: float,
+    by: str | None,
+    as_json: bool,
+    config: tuple[Path, ...],
+    url: str | None,
+    prefix: str | None,
+    state: Path | None,
+) -> None:
+    """List the alarms that are active, shelved, or not yet acknowledged; or act on one.
+
+    \b
+    acknowledge  say that you have seen it
+    shelve       keep it out of alerts for a time
+    unshelve     end that early
+    rearm        after a repair: clear it, and start the subject's references afresh
+    """
+    loaded = settings.load(config, {"broker.url": url, "broker.prefix": prefix, "state.directory": state})
+    if not all(map(is_name, [*target, node or "any"])):
+        raise click.UsageError("a node or subject is 1 to 64 letters, digits, '_', '.' or '-'")
+    if action:
+        if len(target) != 2:
+            raise click.UsageError(f"give a node and a subject, as in: navwatch alarms {action} sins gyro1")
+        fields = {"command": "acknowledge" if action == "ack" else action, "subject": target[1], "duration": duration}
+        try:
+            order = Command.model_validate(fields | {"by": by or _login()})
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+        _print(asyncio.run(_act(loaded.broker, target[0], order)), as_json)
+    elif history:
+        for message in journal.history(loaded.state.directory, node):
+            _print(Alarm.model_validate_json(message), as_json)
+    else:
+        with contextlib.suppress(KeyboardInterrupt):
+            asyncio.run(_show(loaded.broker, node, follow, as_json))
+
+
+def _login() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):
+        return "unknown"
+
+
+def _print(alarm: Alarm, as_json: bool) -> None:
+    if as_json:
+        click.echo(alarm.model_dump_json())
+    else:
+        common.console().print(common.alarm_line(alarm.model_dump()), soft_wrap=True)
+
+
+class _Board:
+    """What the broker holds: each subject's latest event, and whether the monitors are there."""
+
+    def __init__(self, broker: settings.Broker, node: str | None) -> None:
+        self.prefix = broker.prefix
+        self.filters = [topic(node or "+", "alarm", "+", prefix=self.prefix), service_topic("+", prefix=self.prefix)]
+        self.alarms: dict[tuple[str, str], Alarm] = {}
+        self.monitors: dict[str, bool] = {}
+        self.subjects: list[str] | None = None
+        self.news: asyncio.Queue[Alarm | str] = asyncio.Queue()
+
+    def hear(self, message: aiomqtt.Message) -> None:
+        parsed = parse_topic(message.topic.value, prefix=self.prefix)
+        with contextlib.suppress(ValidationError):
+            if parsed and parsed.kind == "online" and message.payload:
+                online = message.payload == b"online"
+                if self.monitors.get(parsed.node, online) != online:
+                    self.news.put_nowait(f"the monitor {parsed.node} is {'back' if online else 'OFFLINE'}")
+                self.monitors[parsed.node] = online
+            elif parsed and parsed.kind == "status":
+                status = Status.model_validate_json(message.payload)
+                self.subjects = [*status.sensors, *status.sources, "data", "link"]
+            elif parsed and parsed.kind == "alarm":
+                alarm = Alarm.model_validate_json(message.payload)
+                known = self.alarms.get((alarm.node, alarm.subject))
+                if known is None or known.seq < alarm.seq:
+                    self.alarms[alarm.node, alarm.subject] = alarm
+                    self.news.put_nowait(alarm)
+
+    async def fill(self, client: aiomqtt.Client) -> None:
+        # At QoS 0 the broker sends all that is retained at once, and so ahead of the answer to the ping.
+        await mqtt.subscribe(client, self.filters, qos=0)
+        await mqtt.ping(client)
+        await asyncio.sleep(0.2)
+        self.news = asyncio.Queue()
+
+    def blindness(self) -> str | None:
+        if offline := [name for name, online in self.monitors.items() if not online]:
+            return f"the monitor {', '.join(offline)} is OFFLINE, so its nodes are not being watched"
+        return None if self.monitors else f"no monitor has announced itself below {self.prefix}/ on this broker"
+
+
+async def _show(broker: settings.Broker, node: str | None, follow: bool, as_json: bool) -> None:
+    board, dialler = _Board(broker, node), mqtt.Dialler(broker)
+    async with dialler.once(board.hear) as client:
+        await board.fill(client)
+    if blindness := board.blindness():
+        common.warn(blindness)
+    shown = [alarm for alarm in board.alarms.values() if alarm.active or not alarm.acknowledged or alarm.shelved_until]
+    shown.sort(key=lambda alarm: (not alarm.active, alarm.node, alarm.subject))
+    if as_json and not follow:
+        click.echo(json.dumps([alarm.model_dump() for alarm in shown]))
+        return
+    for alarm in shown:
+        if as_json:
+            _print(alarm, as_json)
+        else:
+            common.console().print(_standing(alarm), soft_wrap=True)
+    if not (shown or as_json):
+        click.echo("No alarms are known." if blindness else "No alarms.")
+    if follow:
+        listening = asyncio.create_task(dialler.follow(board.filters, board.hear, board.news.put_nowait))
+        listening.add_done_callback(lambda _: board.news.put_nowait(""))
+        while news := await board.news.get():
+            _print(news, as_json) if isinstance(news, Alarm) else click.echo(common.printable(news), err=True)
+        await listening
+
+
+def _standing(alarm: Alarm) -> Text:
+    flags: list[Any] = [None if alarm.acknowledged else "unacknowledged"]
+    flags.append(alarm.shelved_until and f"shelved until {alarm.shelved_until}")
+    state = ", ".join(filter(None, ["ACTIVE" if alarm.active else "cleared", *flags]))
+    rest = common.printable(f"  {alarm.node}/{alarm.subject}: {alarm.message}")
+    return Text.assemble((state, "bold red" if alarm.active else "yellow"), rest)
+
+
+async def _act(broker: settings.Broker, node: str, order: Command) -> Alarm:
+    """Returns the event that confirms the command."""
+    board = _Board(broker, node)
+    board.filters.append(topic(node, "status", prefix=broker.prefix))
+    async with mqtt.Dialler(broker).once(board.hear) as client:
+        await board.fill(client)
+        known = board.alarms.get((node, order.subject))
+        if not any(board.monitors.values()):
+            raise InputError(f"nothing was sent: {board.blindness()}")
+        if known is None and board.subjects is None:
+            raise InputError(f"the monitor knows no node {node!r}")
+        if known is None and order.subject not in (board.subjects or []):
+            raise InputError(f"{node} has no subject {order.subject!r}; {suggest(order.subject, board.subjects or [])}")
+        if order.command == "acknowledge" and known is None:
+            raise InputError(f"{node}/{order.subject} has had no alarm to acknowledge")
+        if order.command == "unshelve" and not (known and known.shelved_until):
+            raise InputError(f"{node}/{order.subject} is not shelved")
+        await client.publish(topic(node, "command", prefix=broker.prefix), order.model_dump_json(), qos=1)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(PATIENCE):
+                while True:
+                    news = await board.news.get()
+                    expected = (order.subject, ACTIONS[order.command], order.by)
+                    if isinstance(news, Alarm) and (news.subject, news.event, news.by) == expected:
+                        return news
+    raise InputError("the monitor did not confirm the command; see its log, and whether this user may write commands")

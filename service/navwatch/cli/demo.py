@@ -1,0 +1,153 @@
+import asyncio
+import contextlib
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import aiomqtt
+import click
+import uvloop
+from rich.text import Text
+
+from navwatch import settings
+from navwatch.errors import InputError
+from navwatch.runtime import embedded, logs, mqtt
+from navwatch.runtime.service import Service
+from navwatch.sim.playing import ACTS, Act, play
+from navwatch_protocol import Alarm, Publisher, Status
+
+from . import common
+from .sheets import POSITIVE
+
+LINGER = 5.0
+PORT = click.IntRange(0, 65535)
+
+
+@click.command(context_settings={"show_default": True})
+@click.option("--port", type=PORT, default=1883, help="For the embedded broker. Another is taken if it is in use.")
+@click.option("--http-port", type=PORT, default=9464, help="For the page and metrics; likewise.")
+@click.option(
+    "--duration", type=POSITIVE, help="Seconds. By default until Ctrl-C, or both alarms if not on a terminal."
+)
+@click.option(
+    "--only", type=click.Choice([act.scenario.node for act in ACTS]), help="Be just this node, on your broker."
+)
+@common.config
+def command(port: int, http_port: int, duration: float | None, only: str | None, config: tuple[Path, ...]) -> None:
+    """Run a broker, the monitor, a simulated ship and a simulated aircraft: healthy first, then failing."""
+    if only:
+        acts = [act for act in ACTS if act.scenario.node == only]
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with contextlib.suppress(KeyboardInterrupt), _playing(acts, settings.load(config).broker, click.echo) as stop:
+            stop.wait(duration)
+        return
+    with embedded.broker(port) as port, tempfile.TemporaryDirectory() as state:
+        # Nothing is taken from the environment, which may point at a real broker and a real state directory.
+        own = settings.Settings(
+            broker=settings.Broker(url=f"mqtt://{embedded.HOST}:{port}"),
+            http=settings.Http(listen=f"{embedded.HOST}:{embedded.free_port(http_port)}"),
+            state=settings.Storage(directory=Path(state)),
+        )
+        logs.configure(settings.Log(level="error", format="text"))
+        uvloop.run(_show(own, duration))
+
+
+@contextlib.contextmanager
+def _playing(acts: list[Act], broker: settings.Broker, tell: Callable[[str], None]) -> Iterator[threading.Event]:
+    stop, (username, password) = threading.Event(), broker.credentials()
+
+    def perform(act: Act) -> None:
+        scenario, tls = act.scenario, broker.tls_context()
+        publisher = Publisher(
+            scenario.node,
+            scenario.model,
+            broker.url,
+            prefix=broker.prefix,
+            batch=50,
+            username=username,
+            password=password,
+            tls=tls,
+        )
+        play(act, publisher, stop, tell)
+        with contextlib.suppress(TimeoutError):
+            publisher.close(timeout=1.0)
+
+    threads = [threading.Thread(target=perform, args=(act,)) for act in acts]
+    for thread in threads:
+        thread.start()
+    try:
+        yield stop
+    finally:
+        stop.set()
+        for thread in threads:
+            thread.join()
+
+
+class _Audience:
+    """Prints what an ordinary subscriber hears."""
+
+    def __init__(self) -> None:
+        self.console = common.console()
+        self.alarmed: set[str] = set()
+        self.all_alarmed = asyncio.Event()
+        self._shown: dict[str, float] = {}
+
+    def announce(self, text: str) -> None:
+        self.console.print(Text.assemble(("FAULT    ", "bold yellow"), text), soft_wrap=True)
+
+    def hear(self, message: aiomqtt.Message) -> None:
+        if message.topic.value.endswith("/status"):
+            self._status(Status.model_validate_json(message.payload))
+            return
+        alarm = Alarm.model_validate_json(message.payload)
+        self.console.print(common.alarm_line(alarm.model_dump() | {"time": None}), soft_wrap=True)
+        if alarm.event == "raised":
+            self.alarmed.add(alarm.node)
+        if len(self.alarmed) == len(ACTS):
+            self.all_alarmed.set()
+
+    def _status(self, status: Status) -> None:
+        if status.health == "ok" and not self.alarmed and time.monotonic() > self._shown.get(status.node, 0.0):
+            self._shown[status.node] = time.monotonic() + 1.5
+            ratio = max(test.ratio or 0 for test in status.tests if test.role == "alarm")
+            text = f"{status.node}: t = {status.t:.0f} s, {status.epochs} epochs, no test above {ratio:.2f} of its threshold"
+            self.console.print(Text.assemble(("healthy  ", "green"), text), soft_wrap=True)
+
+
+async def _show(own: settings.Settings, duration: float | None) -> None:
+    service, audience = Service(own), _Audience()
+    service.stop_on_signals()
+    say = audience.console.print
+    say("Starting the monitor. The first start compiles its kernels, which takes a while.")
+    running = asyncio.create_task(service.run())
+
+    async def until(event: asyncio.Event | None, seconds: float | None) -> None:
+        waiting = [asyncio.create_task(each.wait()) for each in (service.stop, event) if each]
+        await asyncio.wait([running, *waiting], timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+        for task in waiting:
+            task.cancel()
+
+    await until(service.link.up, None)
+    if service.link.up.is_set():
+        say(f"Broker: {own.broker.url}\nLive page: http://{own.http.listen}/\n", style="bold")
+        async with mqtt.Dialler(own.broker).once(audience.hear) as client:
+            await mqtt.subscribe(client, ["navwatch/+/alarm/+", "navwatch/+/status"])
+            with _playing(list(ACTS), own.broker, audience.announce):
+                start = time.monotonic()
+                await until(audience.all_alarmed, duration or 60.0)
+                if audience.all_alarmed.is_set():
+                    say(
+                        f"\nBoth faults were caught. See them at http://{own.http.listen}/ (Ctrl-C stops).",
+                        style="bold",
+                    )
+                elif not (duration or service.stop.is_set()):
+                    raise InputError("the demo's alarms did not arrive within a minute")
+                await until(
+                    None, start + duration - time.monotonic() if duration else None if sys.stdout.isatty() else LINGER
+                )
+    service.stop.set()
+    await running

@@ -1,0 +1,81 @@
+import asyncio
+import contextlib
+import signal
+import sys
+from pathlib import Path
+from typing import BinaryIO
+
+import aiomqtt
+import click
+
+from navwatch import settings
+from navwatch.errors import InputError
+from navwatch.recordings import jsonl
+from navwatch.recordings.reading import Message
+from navwatch.runtime import mqtt
+from navwatch_protocol.topics import is_name, parse_topic, topic
+
+from . import common
+from .sheets import POSITIVE
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path), default="-")
+@click.option("--node", "nodes", multiple=True, help="Record only this node. May be repeated.")
+@click.option("--duration", type=POSITIVE, help="Stop after this many seconds.")
+@click.option("--append", is_flag=True, help="Add to FILE if it exists.")
+@common.config
+@common.url
+@common.prefix
+def command(
+    file: Path,
+    nodes: tuple[str, ...],
+    duration: float | None,
+    append: bool,
+    config: tuple[Path, ...],
+    url: str | None,
+    prefix: str | None,
+) -> None:
+    """Capture models, epochs and commands into FILE, or standard output, until Ctrl-C."""
+    broker = settings.load(config, {"broker.url": url, "broker.prefix": prefix}).broker
+    if not all(map(is_name, nodes)):
+        raise click.UsageError("--node is 1 to 64 letters, digits, '_', '.' or '-'")
+    if file.is_file() and file.stat().st_size and not append:
+        raise InputError(f"{file} exists; choose another name, or give --append")
+    with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else file.open("ab") as out:
+        if append and out.seekable() and out.tell():
+            out.write(b"\n")  # The last line may have been cut short.
+        count = asyncio.run(_record(broker, nodes, duration, out))
+    click.echo(f"Recorded {count} messages.", err=True)
+
+
+async def _record(broker: settings.Broker, nodes: tuple[str, ...], duration: float | None, out: BinaryIO) -> int:
+    loop, count = asyncio.get_running_loop(), 0
+    ended: asyncio.Future[None] = loop.create_future()
+
+    def end(error: OSError | None = None) -> None:
+        if not ended.done():
+            ended.set_exception(error) if error else ended.set_result(None)
+
+    def write(message: aiomqtt.Message) -> None:
+        nonlocal count
+        parsed = parse_topic(message.topic.value, prefix=broker.prefix)
+        if parsed and not (parsed.kind == "command" and message.retain):
+            try:
+                out.write(jsonl.line(Message(parsed.node, parsed.kind, message.payload), broker.prefix))
+                out.flush()
+                count += 1
+            except OSError as error:
+                end(error)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        loop.add_signal_handler(number, end)
+    kinds = ("model", "epoch", "command")
+    filters = [topic(node, kind, prefix=broker.prefix) for kind in kinds for node in nodes or ["+"]]
+    listening = asyncio.create_task(mqtt.Dialler(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
+    done, _ = await asyncio.wait([listening, ended], timeout=duration, return_when=asyncio.FIRST_COMPLETED)
+    listening.cancel()
+    await asyncio.wait([listening])
+    for finished in done:
+        finished.result()
+    return count

@@ -1,0 +1,106 @@
+"""A SQLite file that is used from one thread of its own, and whose failure never stops the service."""
+
+import asyncio
+import contextlib
+import logging
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from navwatch.errors import InputError
+
+from .logs import Throttle, log
+
+VERSION = 1
+Result = TypeVar("Result")
+
+
+class DamagedError(Exception):
+    """The file opens, but what it holds cannot be right."""
+
+
+def check_version(path: Path, connection: sqlite3.Connection) -> None:
+    if (version := connection.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+        raise InputError(f"{path} has format {version}, from a later navwatch; upgrade, or use another state directory")
+
+
+class Database:
+    def __init__(self, path: Path, schema: str) -> None:
+        self.path, self._schema = path, schema
+        self.ok = True
+        self.set_aside = 0
+        """How many damaged files have been moved out of the way."""
+        self._connection: sqlite3.Connection | None = None
+        self._thread = ThreadPoolExecutor(1, path.stem)
+        self._throttle = Throttle(each=1)
+
+    def submit(self, work: Callable[[sqlite3.Connection], Result]) -> "asyncio.Future[Result | None]":
+        """Run one transaction, in the order submitted. The result is None if it failed."""
+        return asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, work)
+
+    async def close(self) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
+        self._thread.shutdown(wait=False)
+
+    def _attempt(self, work: Callable[[sqlite3.Connection], Result], again: bool = True) -> Result | None:
+        try:
+            with self._connect() as connection:
+                result = work(connection)
+        except (sqlite3.Error, DamagedError, OSError) as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            damaged = isinstance(error, DamagedError) or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+            if again and (damaged or code == sqlite3.SQLITE_ERROR) and self._move_aside(error):
+                return self._attempt(work, again=False)
+            self.ok = False
+            if self._throttle.allows(None):
+                message = f"cannot use {self.path}: {error}. Alarms are still published, but a restart may lose state"
+                log(logging.ERROR, "store_failed", message)
+            return None
+        self.ok = True
+        return result
+
+    def _connect(self) -> sqlite3.Connection:
+        if self._connection is None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            connection = sqlite3.connect(self.path, timeout=0.5)
+            try:
+                check_version(self.path, connection)
+                if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                    raise DamagedError(verdict)
+                # A commit is safe from a crash of the process at once, and from a power cut after `sync`.
+                pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;"
+                connection.executescript(f"{pragmas} BEGIN; {self._schema} PRAGMA user_version = {VERSION}; COMMIT;")
+            except BaseException:
+                connection.close()
+                raise
+            self._connection = connection
+        return self._connection
+
+    def _disconnect(self) -> None:
+        if self._connection:
+            with contextlib.suppress(sqlite3.Error):
+                self._connection.close()
+            self._connection = None
+
+    def _move_aside(self, cause: Exception) -> bool:
+        self._disconnect()
+        target = f"{self.path}.corrupt-{time.time_ns()}"
+        try:
+            for suffix in ("-wal", "-shm", ""):
+                if (file := Path(f"{self.path}{suffix}")).exists():
+                    file.rename(target + suffix)
+        except OSError:
+            return False
+        self.set_aside += 1
+        message = f"{self.path} is corrupt ({cause}). It was set aside as {target}; what it held is NOT in use"
+        log(logging.CRITICAL, "store_corrupt", message)
+        return True
+
+
+def sync(connection: sqlite3.Connection) -> Any:
+    """Force what has been committed onto the disk."""
+    connection.commit()
+    return connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()

@@ -1,0 +1,126 @@
+"""Messages waiting for the monitor: bounded in bytes, served fairly, and shed from whoever has the most waiting.
+
+While the monitor keeps up, a message is handled as it is read. When it does not, half of the time still goes to
+reading, since the broker's queue is shared by all nodes and drops without regard to whose flood filled it.
+"""
+
+import asyncio
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+OVERHEAD = 200
+"""Bytes of memory that a waiting message takes beyond its payload."""
+SLICE = 0.002
+
+
+class Waiting(NamedTuple):
+    kind: str
+    payload: bytes
+    received: float
+
+
+class _Queue:
+    def __init__(self) -> None:
+        self.messages: deque[Waiting] = deque()
+        self.size = 0
+
+
+class Inbox:
+    def __init__(self, limit: int, handle: Callable[[str, Waiting], None], shed: Callable[[str], None]) -> None:
+        self.size = 0
+        self.paused = True
+        self._limit, self._handle, self._shed = limit, handle, shed
+        self._queues: dict[str, _Queue] = {}
+        self._turns: dict[str, None] = {}
+        """The nodes that have messages and are not held, in the order in which they will be served."""
+        self._held: set[str] = set()
+        self._scheduled = self._arriving = False
+        self._rest_until = 0.0
+
+    def has(self, node: str) -> bool:
+        return node in self._queues or node in self._held
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._queues or self._held)
+
+    def put(self, node: str, message: Waiting, *, first: bool = False) -> None:
+        if message.received >= self._rest_until and not (self._turns or self.paused or node in self._held):
+            self._handle(node, message)
+            now = time.monotonic()
+            self._rest_until = now + (now - message.received) / 2
+            return
+        queue = self._queues.get(node) or self._queues.setdefault(node, _Queue())
+        if first and not any(waiting.kind == "model" for waiting in itertools.islice(queue.messages, 1)):
+            queue.messages.appendleft(message)
+        else:
+            queue.messages.append(message)
+        queue.size += len(message.payload) + OVERHEAD
+        self.size += len(message.payload) + OVERHEAD
+        self._arriving = True
+        self._wake(node)
+        while self.size > self._limit:
+            heavy = node in self._queues and self._queues[node].size * 2 >= self.size
+            self._shed_from(node if heavy else max(self._queues, key=lambda name: self._queues[name].size))
+
+    def hold(self, node: str) -> None:
+        """Keep a node's messages back while its thresholds are being worked out."""
+        self._held.add(node)
+        self._turns.pop(node, None)
+
+    def release(self, node: str) -> None:
+        self._held.discard(node)
+        self._wake(node)
+
+    def resume(self) -> None:
+        self.paused = False
+        for node in self._queues:
+            self._wake(node)
+
+    def _wake(self, node: str) -> None:
+        if node in self._queues and node not in self._held:
+            self._turns.setdefault(node)
+            if not (self._scheduled or self.paused):
+                self._scheduled = True
+                asyncio.get_running_loop().call_soon(self._drain)
+
+    def _take(self, node: str, position: int = 0) -> Waiting:
+        queue = self._queues[node]
+        message = queue.messages[position]
+        del queue.messages[position]
+        queue.size -= len(message.payload) + OVERHEAD
+        self.size -= len(message.payload) + OVERHEAD
+        if not queue.messages:
+            del self._queues[node]
+            self._turns.pop(node, None)
+        return message
+
+    def _shed_from(self, node: str) -> None:
+        """The oldest sixteenth of the node's queue goes. A model goes only for a later one."""
+        queue = self._queues[node]
+        target = queue.size * 15 // 16
+        while queue.size > target:
+            kept = len(queue.messages) > 1 and queue.messages[0].kind == "model" != queue.messages[1].kind
+            self._take(node, int(kept))
+            self._shed(node)
+
+    def _drain(self) -> None:
+        start = time.monotonic()
+        if not (self._arriving and start < self._rest_until):
+            now = start
+            while self._turns and now - start < SLICE:
+                node = next(iter(self._turns))
+                del self._turns[node]
+                self._handle(node, self._take(node))
+                self._wake(node)
+                now = time.monotonic()
+            self._rest_until = now + (now - start)
+            self._arriving = True  # Give the socket one turn of the loop to show whether more is coming.
+        else:
+            self._arriving = False
+        self._scheduled = bool(self._turns)
+        if self._scheduled:
+            asyncio.get_running_loop().call_soon(self._drain)

@@ -1,0 +1,130 @@
+"""From the broker's messages to the monitor."""
+
+import asyncio
+import functools
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import aiomqtt
+from prometheus_client import Histogram
+from pydantic import ValidationError
+
+from navwatch.monitor.fleet import NOTHING_NEW, Fleet
+from navwatch.monitor.node import Node
+from navwatch.monitor.plan import Plan
+from navwatch.settings import Settings
+from navwatch_protocol.messages import Alarm
+from navwatch_protocol.topics import parse_topic
+
+from .inbox import Inbox, Waiting
+from .logs import Throttle, log
+
+_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+
+
+class Intake:
+    def __init__(
+        self,
+        settings: Settings,
+        fleet: Fleet,
+        throttle: Throttle,
+        *,
+        installed: Callable[[Node], None],
+        removed: Callable[[Node], None],
+        adopted: Callable[[Alarm], None],
+    ) -> None:
+        self.inbox = Inbox(settings.limits.queue_bytes, self._handle, self._shed)
+        self.latency = Histogram(
+            "navwatch_latency_seconds", "From a message's arrival to its verdict.", buckets=_BUCKETS, registry=None
+        )
+        self._fleet, self._throttle, self._limits = fleet, throttle, settings.limits
+        self._installed, self._removed, self._adopted = installed, removed, adopted
+        self._parse = functools.lru_cache(16384)(functools.partial(parse_topic, prefix=settings.broker.prefix))
+        self._planner = ThreadPoolExecutor(2, "planner")
+
+    def receive(self, message: aiomqtt.Message) -> None:
+        """Called as each message is read from the socket."""
+        parsed, payload = self._parse(message.topic.value), message.payload
+        if parsed is None:
+            return
+        name, kind, subject = parsed
+        if kind == "alarm":
+            if message.retain:
+                self._adopt(name, subject, payload)
+        elif kind == "command":
+            self._command(name, payload, message.retain)
+        elif (payload or name in self._fleet.nodes) and (node := self._fleet.node(name)):
+            node.messages[kind] += 1
+            if len(payload) > self._limits.payload_bytes:  # Refused now, so that it takes no room in the queue.
+                self._handle(name, Waiting(kind, payload, time.monotonic()))
+            else:
+                # Epochs that the broker saved up come before the retained model that they need.
+                first = kind == "model" and node.state is None and self.inbox.paused
+                self.inbox.put(name, Waiting(kind, payload, time.monotonic()), first=first)
+
+    def guard(self, node: Node, action: Callable[[Node], None]) -> None:
+        try:
+            action(node)
+        except Exception:
+            self._internal_error(node)
+
+    def _internal_error(self, node: Node) -> None:
+        """A defect that one node runs into must not stop the others."""
+        if self._throttle.allows((node.name, "traceback")):
+            log(logging.ERROR, "internal_error", "a defect in navwatch", node=node.name, exc_info=True)
+        node.complain("internal", "a defect in navwatch stopped a message from being handled; see the log")
+
+    def _handle(self, name: str, message: Waiting) -> None:
+        if (node := self._fleet.node(name)) is None:
+            return
+        try:
+            if message.kind == "epoch":
+                self._fleet.take_epochs(node, message.payload)
+                self.latency.observe(time.monotonic() - message.received)
+            elif not message.payload:
+                self._removed(node)
+            elif (published := self._fleet.new_model(node, message.payload)) is not NOTHING_NEW:
+                self.plan(node, published)
+        except Exception:
+            self._internal_error(node)
+
+    def plan(self, node: Node, published: Any) -> None:
+        """Thresholds are worked out in another thread, while only this node's messages wait."""
+        self.inbox.hold(node.name)
+        future = asyncio.get_running_loop().run_in_executor(self._planner, self._fleet.prepare, node.name, published)
+        future.add_done_callback(functools.partial(self._planned, node, published))
+
+    def _planned(self, node: Node, published: Any, future: "asyncio.Future[Plan | ValueError]") -> None:
+        if not future.cancelled():
+            self.guard(node, lambda _: self._fleet.install(node, published, future.result()))
+            self.guard(node, self._installed)
+            self.inbox.release(node.name)
+
+    def _shed(self, name: str) -> None:
+        if node := self._fleet.nodes.get(name):
+            node.shed += 1
+        if self._throttle.allows((name, "shed")):
+            log(logging.WARNING, "shed", "out of capacity: dropping this node's oldest messages", node=name)
+
+    def _command(self, name: str, payload: bytes, retained: bool) -> None:
+        node = self._fleet.nodes.get(name)
+        if node and payload and not retained:
+            node.messages["command"] += 1
+            self.guard(node, lambda _: self._fleet.take_command(node, payload))
+        elif payload and self._throttle.allows((name, "command")):
+            why = "it is retained, and so may be old" if retained else "there is no such node"
+            log(logging.WARNING, "ignored", f"command: ignored, since {why}", node=name[:64])
+
+    def _adopt(self, name: str, subject: str, payload: bytes) -> None:
+        try:
+            alarm = Alarm.model_validate_json(payload[: self._limits.payload_bytes])
+        except ValidationError:
+            return
+        if (alarm.node, alarm.subject) == (name, subject) and 0 <= alarm.seq < 2**53:
+            self._adopted(alarm)
+
+    def close(self) -> None:
+        self._planner.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,112 @@
+"""The service's connection to the broker: kept up, watched, and announced."""
+
+import asyncio
+import hashlib
+import logging
+import time
+from collections.abc import Callable, Iterable
+
+import aiomqtt
+
+from navwatch.settings import Broker
+from navwatch_protocol.topics import service_topic, topic
+
+from . import mqtt
+from .journal import Entry
+from .logs import Throttle, log
+from .outbox import Outbox
+
+
+class Link:
+    def __init__(
+        self, settings: Broker, handler: mqtt.Handler, outbox: Outbox, standing: Callable[[], Iterable[Entry]]
+    ) -> None:
+        self.settings = settings
+        self.up = asyncio.Event()
+        """Set while connected and subscribed."""
+        self.connections = 0
+        self.since = self.heard = -float("inf")
+        """When this connection was made, and when the broker last answered."""
+        self._dialler, self._handler, self._outbox, self._standing = mqtt.Dialler(settings), handler, outbox, standing
+        self._statuses: dict[str, bytes] = {}
+        self._status_waiting = asyncio.Event()
+        self._online = service_topic(settings.instance, prefix=settings.prefix)
+        self._client: aiomqtt.Client | None = None
+        self._throttle = Throttle()
+
+    def post_status(self, node: str, payload: bytes) -> None:
+        """Only a node's latest status waits, so a slow broker costs no memory."""
+        self._statuses[node] = payload
+        self._status_waiting.set()
+
+    def _filters(self, kind: str, subject: str = "") -> list[str]:
+        return [topic(node, kind, subject, prefix=self.settings.prefix) for node in self.settings.nodes or ["+"]]
+
+    async def run_forever(self) -> None:
+        settings, delays = self.settings, mqtt.backoff()
+        # A session keeps its subscriptions, so another prefix or list of nodes must have another session.
+        scope = hashlib.sha256(repr((settings.prefix, sorted(settings.nodes))).encode()).hexdigest()[:8]
+        will = aiomqtt.Will(self._online, b"offline", qos=1, retain=True)
+        while True:
+            try:
+                async with self._dialler.client(self._handler, f"{settings.instance}-{scope}", will) as client:
+                    await self._serve(client)
+            except* aiomqtt.MqttError as errors:
+                cause = errors.exceptions[0]
+                if self._throttle.allows(str(cause)):
+                    message = f"no connection to the broker at {settings.address} ({cause}); NOT monitoring, retrying"
+                    log(logging.ERROR, "broker_down", message)
+            if self.heard - self.since > 1:
+                self.since, delays = self.heard, mqtt.backoff()
+            await asyncio.sleep(next(delays))
+
+    async def _serve(self, client: aiomqtt.Client) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(mqtt.until_lost(client))
+                # Alarms are read back, in case the broker has later ones than a lost or outdated journal.
+                await mqtt.subscribe(client, self._filters("alarm", "+"), qos=0)
+                # Commands are QoS 0 so that the broker does not save them up while the service is away.
+                await mqtt.subscribe(client, self._filters("command"), qos=0)
+                if refused := await mqtt.subscribe(client, self._filters("model") + self._filters("epoch")):
+                    raise aiomqtt.MqttError(f"it refused the subscription to {refused[0]}")
+                await client.publish(self._online, b"online", qos=1, retain=True)
+                self._client, self.connections = client, self.connections + 1
+                self.since = self.heard = time.monotonic()
+                self.up.set()
+                if self._throttle.allows("up"):
+                    log(logging.INFO, "broker_up", f"subscribed to {self.settings.prefix} at {self.settings.address}")
+                tasks.create_task(self._outbox.send_forever(lambda e: self._publish(client, e), self._standing()))
+                tasks.create_task(self._send_statuses(client))
+                while True:  # The client's own keep-alive can take more than two periods to notice silence.
+                    await asyncio.sleep(min(self.settings.keepalive / 4, 1.0))
+                    await mqtt.ping(client)
+                    self.heard = time.monotonic()
+        finally:
+            self._client = None
+            self.up.clear()
+
+    async def _publish(self, client: aiomqtt.Client, entry: Entry) -> None:
+        name = topic(entry.node, "alarm", entry.subject, prefix=self.settings.prefix)
+        await client.publish(name, entry.message, qos=1, retain=True)
+
+    async def _send_statuses(self, client: aiomqtt.Client) -> None:
+        while True:
+            await self._status_waiting.wait()
+            self._status_waiting.clear()
+            while self._statuses:
+                node = next(iter(self._statuses))
+                await client.publish(
+                    topic(node, "status", prefix=self.settings.prefix), self._statuses.pop(node), retain=True
+                )
+
+    async def sign_off(self) -> bool:
+        """Wait for all that is going out, and say `offline`: a clean exit sends no will. False if that failed."""
+        while self._client and (self._outbox or self._statuses):  # noqa: ASYNC110 - two queues, at exit only
+            await asyncio.sleep(0.01)
+        try:
+            if client := self._client:
+                await client.publish(self._online, b"offline", qos=1, retain=True)
+        except aiomqtt.MqttError:
+            return False
+        return client is not None

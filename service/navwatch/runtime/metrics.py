@@ -1,0 +1,134 @@
+"""Prometheus metrics, gathered when they are scraped.
+
+A fleet has some hundred series a node. prometheus_client takes seconds to format those, so the nodes' lines are
+written here, and the library is left the process's own.
+"""
+
+import asyncio
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+
+from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry, Histogram, generate_latest
+
+from navwatch.monitor.frames import REASONS
+from navwatch.monitor.node import Node
+from navwatch.monitor.status import Json
+
+FAMILIES = {
+    "node_health": "1 for the node's present health: ok, degraded, blind or alarm.",
+    "last_epoch_age_seconds": "Wall time since the node's last usable epoch.",
+    "epochs_total": "Epochs evaluated.",
+    "messages_total": "Messages received, by kind.",
+    "rejects_total": "Epochs and messages refused in whole or in part, by reason.",
+    "lost_epochs_total": "Epochs missing from the node's seq.",
+    "shed_messages_total": "Messages dropped because the service was out of capacity.",
+    "resets_total": "Filter resets and restarts.",
+    "subject_watched": "1 while a test that can alarm is running on the subject.",
+    "test_state": "1 for the test's present state.",
+    "test_ratio": "Statistic over threshold; above 1 it exceeds. Absent while the test is not running.",
+    "test_ratio_peak": "Highest ratio of the last 30 to 60 seconds.",
+    "test_checks_total": "Checks made.",
+    "test_exceedances_total": "Checks that exceeded.",
+    "sensor_estimate": "The filter's estimate, in its own units.",
+    "sensor_reference": "The no-failure mean of the reference from which the estimate is furthest.",
+    "sensor_band": "The distance from that mean at which the axis is sure to exceed.",
+    "sensor_p1": "The filter's variance.",
+    "sensor_p2": "The no-failure variance of that reference.",
+    "sensor_detectable_drift": "Smallest drift seen at 90% probability on the worst axis; +Inf if none would be.",
+    "sensor_off_schedule": "1 while P1 is not what the pinned schedule assumed.",
+    "variance_factor": "Mean squared whitened innovation; 1 for a consistent filter.",
+    "alarm_active": "1 while the subject is in alarm.",
+    "alarm_unacknowledged": "1 from an alarm's raising until it is acknowledged, even if it clears.",
+    "alarm_shelved": "1 while the subject's alarm is shelved.",
+    "alarms_raised_total": "Alarms raised.",
+    "nodes": "Nodes known.",
+    "stray_messages_total": "Messages that could not be given a node, by reason.",
+    "broker_connected": "1 while connected and subscribed.",
+    "broker_connections_total": "Connections made to the broker.",
+    "queue_bytes": "Messages waiting to be evaluated.",
+    "outbox_events": "Alarm events that the broker has not acknowledged.",
+    "store_ok": "1 while the store can be written.",
+    "store_corrupt_total": "Corrupt stores set aside.",
+    "log_lines_suppressed_total": "Log lines dropped by the rate limit.",
+}
+
+Lines = dict[str, list[str]]
+
+
+@functools.lru_cache(maxsize=4096)
+def _escaped(text: str) -> str:
+    return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+
+
+def _add_node(lines: Lines, node: Node, status: Json, age: float) -> None:
+    """Node, subject and test names need no escaping, since they may hold only letters, digits and '_.-'."""
+    own = f'{{node="{node.name}"'
+    lines["node_health"].append(f'{own},health="{status["health"]}"}} 1')
+    lines["last_epoch_age_seconds"].append(f"{own}}} {age:.3f}")
+    for family, key in (("epochs", "epochs"), ("lost_epochs", "lost"), ("shed_messages", "shed"), ("resets", "resets")):
+        lines[f"{family}_total"].append(f"{own}}} {status[key]}")
+    lines["messages_total"] += [f'{own},kind="{k}"}} {node.messages[k]}' for k in ("model", "epoch", "command")]
+    lines["rejects_total"] += [f'{own},reason="{reason}"}} {node.rejects.get(reason, 0)}' for reason in REASONS]
+    states, ratios, peaks = lines["test_state"], lines["test_ratio"], lines["test_ratio_peak"]
+    checks, exceedances = lines["test_checks_total"], lines["test_exceedances_total"]
+    for test in status["tests"]:
+        labels = f'{own},subject="{test["subject"]}",test="{test["test"]}",role="{test["role"]}"'
+        states.append(f'{labels},state="{test["state"]}"}} 1')
+        checks.append(f"{labels}}} {test['checks']}")
+        exceedances.append(f"{labels}}} {test['exceedances']}")
+        if test["ratio"] is not None:
+            ratios.append(f"{labels}}} {test['ratio']:.6g}")
+            peaks.append(f"{labels}}} {test['peak']:.6g}")
+    for name, sensor in status["sensors"].items():
+        labels = f'{own},subject="{name}"'
+        lines["sensor_detectable_drift"].append(f"{labels}}} {sensor.get('detectable_drift') or '+Inf'}")
+        lines["sensor_off_schedule"].append(f"{labels}}} {sensor.get('off_schedule', False):d}")
+        for i, state in enumerate(sensor["states"] if "band" in sensor else ()):
+            values = [sensor[part][i] for part in ("estimate", "reference", "band")]
+            values += [sensor["P1"][i][i], sensor["P2"][i][i]]
+            for family, value in zip(("estimate", "reference", "band", "p1", "p2"), values, strict=True):
+                lines[f"sensor_{family}"].append(f'{labels},axis="{_escaped(state)}"}} {value:.9g}')
+    for name, source in status["sources"].items():
+        for level, value in source["variance_factor"].items():
+            lines["variance_factor"].append(f'{own},subject="{name}",level="{level}"}} {value:.6g}')
+    for name in [*(node.state.plan.names if node.state else ["data"]), "link"]:
+        alarm, labels = node.book.alarms.get(name), f'{own},subject="{name}",kind="{node.kind(name)}"}}'
+        lines["alarm_active"].append(f"{labels} {bool(alarm and alarm.active):d}")
+        lines["alarm_unacknowledged"].append(f"{labels} {bool(alarm and not alarm.acknowledged):d}")
+        lines["alarm_shelved"].append(f"{labels} {bool(alarm and alarm.shelved_until):d}")
+        lines["alarms_raised_total"].append(f"{labels} {node.book.raised.get(name, 0)}")
+        if node.state and name in node.state.plan.alarming:
+            lines["subject_watched"].append(f"{labels} {name not in status['unwatched']:d}")
+
+
+class Metrics:
+    def __init__(self, latency: Histogram) -> None:
+        self._registry = CollectorRegistry()
+        for collector in (PROCESS_COLLECTOR, GC_COLLECTOR, latency):
+            self._registry.register(collector)
+
+    async def render(
+        self,
+        nodes: list[Node],
+        describe: Callable[[Node], tuple[Json, float]],
+        service: Mapping[str, Mapping[str, float]],
+    ) -> list[bytes]:
+        """`describe` gives a node's status and age. `service` has each other family's values by their label text."""
+        chunks: dict[str, list[bytes]] = defaultdict(list)
+        for start in range(0, len(nodes) + 1, 4):
+            lines: Lines = defaultdict(list)
+            for node in nodes[start : start + 4]:
+                _add_node(lines, node, *describe(node))
+            for family, samples in service.items() if start == 0 else ():
+                lines[family] += [f"{labels} {value:.15g}" for labels, value in samples.items()]
+            for family, rest in lines.items():
+                if rest:
+                    name = f"navwatch_{family}"
+                    chunks[family].append((name + f"\n{name}".join(rest) + "\n").encode(errors="replace"))
+            await asyncio.sleep(0)  # Let epochs and alarms through.
+        body = [generate_latest(self._registry)]
+        for family, parts in chunks.items():
+            kind = "counter" if family.endswith("_total") else "gauge"
+            body += [f"# HELP navwatch_{family} {FAMILIES[family]}\n# TYPE navwatch_{family} {kind}\n".encode(), *parts]
+        return body

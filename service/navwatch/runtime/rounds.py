@@ -1,0 +1,159 @@
+"""What is done for each node about once a second, by the wall clock: link alarm, status, history, checkpoint."""
+
+import asyncio
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import msgspec
+
+from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.node import Node
+from navwatch.monitor.state import STALE_PERIODS
+from navwatch.monitor.status import Json, rotate_peaks, status
+from navwatch.report.history import LIVE_POINTS, Track, track_for
+from navwatch.settings import Settings
+
+from . import checkpoints
+from .database import Database
+from .inbox import Inbox
+from .link import Link
+
+PERIOD = 1.0
+PEAK_PERIOD = 30.0
+RECONNECT_GRACE = 5.0
+"""After an outage of the broker, nodes get this much longer to come back."""
+
+
+@dataclass
+class _Watch:
+    heard: float
+    """When the node's count of epochs last rose, or when it was first known."""
+    epochs: int
+    rejected: int
+    rotated: float
+    saved: float = -float("inf")
+    saved_at: tuple[int, int] = (-1, -1)
+
+
+class Rounds:
+    def __init__(self, settings: Settings, fleet: Fleet, inbox: Inbox, link: Link) -> None:
+        self.database = Database(settings.state.directory / checkpoints.FILE, checkpoints.SCHEMA)
+        self.tracks: dict[str, Track] = {}
+        self.summaries: dict[str, Json] = {}
+        self.last = time.monotonic()
+        self._settings, self._fleet, self._inbox, self._link = settings, fleet, inbox, link
+        self._watches: dict[str, _Watch] = {}
+        self._unsaved: dict[str, checkpoints.Row | None] = {}
+        self._saving: asyncio.Future[bool | None] | None = None
+
+    def _watch(self, node: Node) -> _Watch:
+        now = time.monotonic()
+        watch = self._watches.get(node.name)
+        if watch is None:
+            watch = self._watches[node.name] = _Watch(now, node.epochs, node.rejected, now)
+        return watch
+
+    def age(self, node: Node) -> float:
+        """Seconds since the node's last usable epoch."""
+        watch = self._watch(node)
+        return time.monotonic() - watch.heard if node.epochs == watch.epochs else 0.0
+
+    def _timeout(self, node: Node) -> float:
+        period = max(node.state.node["period"], node.state.node["least_period"]) if node.state else 0.0
+        return float(max(self._settings.detection.link_timeout, STALE_PERIODS * period))
+
+    def status(self, node: Node) -> Json:
+        return status(node, time.time(), silent=self.age(node) > self._timeout(node))
+
+    async def run_forever(self, guard: Callable[[Node, Callable[[Node], None]], None]) -> None:
+        """The visits are spread over the period, so that a large fleet does not hold up the epochs."""
+        while True:
+            start, nodes = time.monotonic(), list(self._fleet.nodes.values())
+            for i, node in enumerate(nodes):
+                if self._fleet.nodes.get(node.name) is node:
+                    guard(node, self.visit)
+                if i % 4 == 3:
+                    await asyncio.sleep(max(start + PERIOD * i / len(nodes) - time.monotonic(), 0))
+                self.last = time.monotonic()
+            self.flush()
+            self.last = time.monotonic()
+            await asyncio.sleep(max(start + PERIOD - time.monotonic(), 0))
+
+    def visit(self, node: Node) -> None:
+        watch, now = self._watch(node), time.monotonic()
+        spoke = node.epochs != watch.epochs
+        if spoke:
+            watch.heard, watch.epochs, watch.rejected = now, node.epochs, node.rejected
+        self._check_link(node, watch, spoke)
+        node.book.end_shelves(node.t, time.time())
+        message = self.status(node)
+        self._link.post_status(node.name, msgspec.json.encode(message))
+        self.summaries[node.name] = {key: message[key] for key in ("node", "health", "unwatched", "alarms")}
+        if node.state is None:
+            return
+        if spoke:
+            track_for(self.tracks, node, LIVE_POINTS).add(node, message)
+        if now - watch.rotated >= PEAK_PERIOD:
+            watch.rotated = now
+            rotate_peaks(node.state)
+        due = now - watch.saved >= self._settings.state.checkpoint_period and node.epochs != watch.saved_at[0]
+        if due or node.book.seq != watch.saved_at[1] or watch.saved_at[0] <= 0 < node.epochs:
+            self.save(node)
+
+    def _check_link(self, node: Node, watch: _Watch, spoke: bool) -> None:
+        link, book = self._link, node.book
+        if book.is_active("link"):
+            if spoke:
+                book.clear("link", node.t, "epochs are arriving again")
+            return
+        # Silence counts only up to the broker's last answer, so that its outage is not blamed on every node.
+        start = max(watch.heard, link.since + (RECONNECT_GRACE if link.connections > 1 else 0.0))
+        if link.up.is_set() and link.heard - start > self._timeout(node) and not self._inbox.has(node.name):
+            if node.rejected > watch.rejected:
+                cause = f"Its messages are being refused: {node.last_problem}."
+            else:
+                cause = "Check its power, its network, and its permissions on the broker."
+            message = (
+                f"No usable epoch from {node.name} for {self.age(node):.0f} s, so it is NOT being monitored. {cause}"
+            )
+            book.raise_all(node.t, [("link", "link", {"message": message, "onset": node.t})])
+
+    def save(self, node: Node) -> None:
+        watch = self._watch(node)
+        watch.saved, watch.saved_at = time.monotonic(), (node.epochs, node.book.seq)
+        if node.state:
+            self._unsaved[node.name] = checkpoints.pack(node)
+        if len(self._unsaved) >= 50 and self.database.ok:
+            self.flush()
+
+    def forget(self, name: str) -> None:
+        self._watches.pop(name, None)
+        self.tracks.pop(name, None)
+        self.summaries.pop(name, None)
+        self._unsaved[name] = None
+
+    def flush(self) -> None:
+        """While the disk is slow or full, each node's latest checkpoint waits, and no more than that."""
+        if self._unsaved and self._saving is None:
+            rows, self._unsaved = self._unsaved, {}
+            self._saving = self.database.submit(functools.partial(checkpoints.save, rows))
+            self._saving.add_done_callback(functools.partial(self._flushed, rows))
+
+    def _flushed(self, rows: dict[str, checkpoints.Row | None], saving: "asyncio.Future[bool | None]") -> None:
+        self._saving = None
+        if not saving.cancelled() and not saving.result():
+            self._unsaved = rows | self._unsaved
+
+    async def close(self) -> None:
+        rows = self._unsaved | {name: checkpoints.pack(node) for name, node in self._fleet.nodes.items() if node.state}
+        await self.database.submit(functools.partial(checkpoints.save, rows))
+        await self.database.close()
+
+    def post_last_statuses(self) -> None:
+        """A retained status must not go on saying `ok` once the monitor has gone."""
+        for node in self._fleet.nodes.values():
+            message = status(node, time.time(), silent=True)
+            message["notes"].append("The monitor has stopped.")
+            self._link.post_status(node.name, msgspec.json.encode(message))

@@ -1,0 +1,210 @@
+"""The service: its parts put together, started from the stored state, and stopped cleanly."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import fcntl
+import gc
+import logging
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from navwatch.errors import InputError
+from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.node import Node, Outputs
+from navwatch.monitor.warmup import warm_up
+from navwatch.settings import Settings
+from navwatch_protocol.messages import Alarm
+
+from . import checkpoints
+from .intake import Intake
+from .journal import Entry
+from .link import Link
+from .logs import Throttle, log
+from .outbox import Outbox
+from .rounds import Rounds
+from .web import Web
+
+DRAIN = 5.0
+"""Seconds allowed at a stop for waiting epochs, and then again for outgoing alarms and for the disk."""
+
+
+class Service:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.started = False
+        self.port = 0
+        self.stop = asyncio.Event()
+        self.throttle, self._alarm_throttle = Throttle(), Throttle(each=20, total=600)
+        self.outbox = Outbox(settings.state)
+        self.fleet = Fleet(settings.rules, Outputs(alarm=self._alarm, problem=self._problem, now=time.time))
+        self.intake = Intake(
+            settings, self.fleet, self.throttle, installed=self._installed, removed=self._remove, adopted=self._adopt
+        )
+        self.link = Link(settings.broker, self.intake.receive, self.outbox, self._standing)
+        self.rounds = Rounds(settings, self.fleet, self.intake.inbox, self.link)
+
+    def nodes(self) -> list[Node]:
+        return list(self.fleet.nodes.values()) if self.started else []
+
+    def stop_on_signals(self) -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, self.stop.set)
+
+    async def run(self) -> None:
+        # The loop gives up the interpreter lock at each system call, and must get it back soon from a busy planner.
+        sys.setswitchinterval(0.0002)
+        web = Web(self)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.enter_context(_exclusive(self.settings.state.directory))
+            stack.push_async_callback(web.close)
+            self.port = await web.start(self.settings.http.listen)
+            log(logging.INFO, "starting", f"serving HTTP on port {self.port}; a first start compiles for a while")
+            stopping = asyncio.create_task(self.stop.wait())
+            stack.callback(stopping.cancel)
+            compiled = _in_daemon_thread(warm_up)
+            await asyncio.wait([stopping, compiled], return_when=asyncio.FIRST_COMPLETED)
+            if not self.stop.is_set():
+                compiled.result()
+                await self._restore()
+                await self._serve()
+
+    async def _serve(self) -> None:
+        gc.freeze()  # Numba's objects would otherwise be walked by every full collection, for tens of milliseconds.
+        self.started, self.rounds.last = True, time.monotonic()
+        async with asyncio.TaskGroup() as group:
+            forever = (self.outbox.write_forever(), self.link.run_forever(), self._upkeep())
+            tasks = [group.create_task(work) for work in forever]
+            rounds = group.create_task(self.rounds.run_forever(self.intake.guard))
+            await self.stop.wait()
+            rounds.cancel()
+            signed_off = await self._drain()
+            for task in tasks:
+                task.cancel()
+        self.intake.close()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(DRAIN):
+                await self.outbox.close(broker_alive=signed_off)
+                await self.rounds.close()
+        log(logging.INFO, "stopped", f"stopped, with {len(self.outbox)} alarm events left for the next start")
+
+    async def _drain(self) -> bool:
+        """Messages go on arriving until the connection closes, so they are evaluated for as long as it lasts."""
+        inbox = self.intake.inbox
+        inbox.resume()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(DRAIN):
+                while inbox.busy:  # noqa: ASYNC110 - at exit only
+                    await asyncio.sleep(0.005)
+        self.rounds.post_last_statuses()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(DRAIN):
+                return await self.link.sign_off()
+        return False
+
+    async def _upkeep(self) -> None:
+        await self.link.up.wait()
+        self.intake.inbox.resume()
+        while True:
+            self.outbox.upkeep(self.link.heard)
+            self.throttle.roll()
+            await asyncio.sleep(1.0)
+
+    async def _restore(self) -> None:
+        fleet, scope = self.fleet, set(self.settings.broker.nodes)
+        contents = await self.outbox.load()
+        if contents is None or self.outbox.database.set_aside:
+            fleet.least_seq = time.time_ns() // 1_000_000  # The last seq is lost, but this is surely beyond it.
+        fleet.seqs = contents.seqs if contents else {}
+        for alarm in contents.latest if contents else ():
+            if (not scope or alarm.node in scope) and (node := fleet.node(alarm.node)):
+                node.book.adopt(alarm)
+        rows = await self.rounds.database.submit(checkpoints.load) or {}
+        for name in dict.fromkeys(self.settings.broker.nodes or [*self.settings.nodes, *rows]):
+            if node := fleet.node(name):
+                await self._restore_node(node, rows.pop(name, None))
+
+    async def _restore_node(self, node: Node, row: checkpoints.Row | None) -> None:
+        published, saved = checkpoints.unpack(row) if row else (None, None)
+        if published is not None or self.fleet.rules.stands_alone(node.name):
+            plan = await asyncio.to_thread(self.fleet.prepare, node.name, published)
+            self.intake.guard(node, lambda _: self.fleet.install(node, published, plan, saved))
+        self.rounds.age(node)
+
+    def _standing(self) -> list[Entry]:
+        return [Entry.of(alarm) for node in self.fleet.nodes.values() for alarm in node.book.alarms.values()]
+
+    def _alarm(self, alarm: Alarm) -> None:
+        self.outbox.add(Entry.of(alarm))
+        asyncio.get_running_loop().call_later(0.05, self._log_alarm, alarm)  # After it has gone out.
+
+    def _log_alarm(self, alarm: Alarm) -> None:
+        if self._alarm_throttle.allows((alarm.node, alarm.subject)):
+            fields = {"node": alarm.node, "subject": alarm.subject, "seq": alarm.seq} | (
+                {"by": alarm.by} if alarm.by else {}
+            )
+            log(logging.WARNING if alarm.event == "raised" else logging.INFO, alarm.event, alarm.message, **fields)
+
+    def _problem(self, node: str, reason: str, text: str) -> None:
+        if self.throttle.allows((node, reason)):
+            log(logging.WARNING, "bad_input", f"{node}: {text}" if node else text, node=node, reason=reason)
+
+    def _installed(self, node: Node) -> None:
+        self.rounds.save(node)
+        self.rounds.flush()
+
+    def _adopt(self, alarm: Alarm) -> None:
+        fleet = self.fleet
+        node = fleet.nodes.get(alarm.node)
+        if node is None and alarm.seq > fleet.seqs.get(alarm.node, 0):
+            if alarm.active:
+                node = fleet.node(alarm.node)
+            elif len(fleet.seqs) < 10 * self.settings.limits.nodes:
+                fleet.seqs[alarm.node] = alarm.seq
+        if node and node.book.adopt(alarm):
+            node.follow_book()
+            self.outbox.add(Entry.of(alarm))
+
+    def _remove(self, node: Node) -> None:
+        """An empty model message retires a node, unless the settings say that it must be there."""
+        if node.name in self.settings.nodes or node.name in self.settings.broker.nodes:
+            return self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
+        self.fleet.remove(node)
+        self.rounds.forget(node.name)
+        for subject in node.book.alarms:
+            self.outbox.add(Entry(node.name, subject, 0, ""))
+        self.link.post_status(node.name, b"")
+        if self.throttle.allows((node.name, "removed")):
+            log(logging.INFO, "removed", "the node was retired by an empty model message", node=node.name)
+
+
+def _in_daemon_thread(work: Callable[[], None]) -> "asyncio.Future[None]":
+    """Unlike an executor's thread, this one does not keep a stopping process alive."""
+    future: concurrent.futures.Future[None] = concurrent.futures.Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return asyncio.wrap_future(future)
+
+
+@contextlib.contextmanager
+def _exclusive(directory: Path) -> Iterator[None]:
+    """Two services on one state directory would corrupt each other's seq."""
+    with contextlib.ExitStack() as stack:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context((directory / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another navwatch is using {directory}; give each its own state.directory") from None
+        except OSError:
+            pass  # The stores report an unusable directory, and the service runs on without them.
+        yield
