@@ -94,7 +94,7 @@ class CheckStatus(_Message):
 
 
 class SensorStatus(_Message):
-    """The estimate beside the no-failure reference from which it is furthest. Null until there is an estimate."""
+    """The estimate beside a no-failure reference: the furthest, once any is near its threshold. Null with no data."""
 
     states: list[str]
     unit: str | None = None

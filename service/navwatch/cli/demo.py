@@ -114,7 +114,7 @@ class _Audience:
         if status.health == "ok" and not self.alarmed and time.monotonic() > self._shown.get(status.node, 0.0):
             self._shown[status.node] = time.monotonic() + 1.5
             ratio = max(test.ratio or 0 for test in status.tests if test.role == "alarm")
-            text = f"{status.node}: t = {status.t:.0f} s, {status.epochs} epochs, no test above {ratio:.2f} of its threshold"
+            text = f"{status.node}: t = {status.t:.0f} s, {status.epochs} epochs, highest test ratio {ratio:.2f}"
             self.console.print(Text.assemble(("healthy  ", "green"), text), soft_wrap=True)
 
 

@@ -74,7 +74,8 @@ def _case(
     size = sins.in_si(Fault(fault, sins.FULL.sizes[fault])).size if size is None else size
     chosen = Fault(fault, size, duration / 2 if onset is None else onset)
     reference = f"anchored at {anchor:g} s" if anchor else "from the prior"
-    note = f"A {fault} of {size:.4g} in {states[0]} at {chosen.onset:g} s. States {', '.join(states)}; reference {reference}."
+    note = f"A {fault} of {size:.4g} in {states[0]} at {chosen.onset:g} s. "
+    note += f"States {', '.join(states)}; reference {reference}."
     return _Case(system, voyage.outlook(system, states, duration, chosen, anchor), chosen, note)
 
 

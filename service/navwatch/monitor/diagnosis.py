@@ -27,7 +27,7 @@ def diagnose(state: State, subject: str) -> Finding:
         finding = _drift(state, subject, test) if subject in state.plan.model.sensors else _source(state, slot, test)
     what, advice = finding.pop("what"), finding.pop("advice")
     finding |= {key: float(test[key]) for key in ("ratio", "statistic", "threshold")}
-    finding["message"] = f"{what} ({slot.test} at {test['ratio']:.3g} times its threshold). {advice}"
+    finding["message"] = f"{what} ({slot.test} at {test['ratio']:#.3g} times its threshold). {advice}"
     sources = [subject] if subject in state.plan.model.sources else list(state.plan.model.sources)
     finding["jumps"] = _jumps(state, sources, finding["onset"])
     finding["tests"] = [slot.test for slot, _ in evidence]

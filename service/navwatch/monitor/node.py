@@ -72,7 +72,7 @@ class Node:
     def install(self, plan: Plan, saved: dict[str, Any] | None = None) -> None:
         """Start on a plan, keeping what can be kept of the present state or of a checkpoint."""
         state = State(plan)
-        if saved := saved or (self.state and checkpoint.dump(self.state)):
+        if saved := saved or (checkpoint.dump(self.state) if self.state else None):
             checkpoint.restore(state, saved)
         state.node["single"] = self._outputs.trace is not None
         self.state, self._framer, self._clock = state, Framer(plan), Clock(state)

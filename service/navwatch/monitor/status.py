@@ -104,12 +104,20 @@ def _why_no_data(record: r.Record, unused: bool, silent: bool) -> str:
     return "its data is being refused" if record["bad_run"] else "the epochs do not carry what it needs"
 
 
+def _shown_reference(state: State, record: r.Record) -> int:
+    """The one from which the estimate is furthest; but while all are calm the older rolling one, for a steady plot."""
+    ratios, (_, first, second) = record["ratios"].tolist(), record["anchor_t"].tolist()
+    if max(ratios) > 0.5 or state.tests[record["first_test"] + r.CR2_ROLLING]["role"] == r.OFF:
+        return int(ratios.index(max(ratios)))
+    return 1 if first <= second else 2
+
+
 def _sensor(state: State, index: int, name: str, fresh: bool, notes: list[str]) -> Json:
     sensor, record = state.plan.model.sensors[name], state.subjects[index]
     entry: Json = {"states": sensor.states, "unit": sensor.unit}
     if not fresh:
         return entry
-    which = int(record["ratios"].argmax())
+    which = _shown_reference(state, record)
     x, P1, mean, P2 = (array.tolist() for array in state.reference(name, which))
     drift = detectable_drift(state.subjects, index, state.tests, state.pool, state.plan.work)
     K, level = float(record["K"][which]), float(state.tests[record["first_test"] + min(which, r.CR2_ROLLING)]["level"])

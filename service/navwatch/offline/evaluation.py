@@ -1,5 +1,6 @@
 """The seeded evaluation: navwatch beside simpler monitors, on the simulated ship and aircraft."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -84,7 +85,7 @@ class Evaluation:
         # Calibration is on voyages of its own, never on those that it is judged by.
         healthy = sins.REDUCED.runs(VOYAGE, Fault(), [10**9 + self.seed * 10 + i for i in range(10)])
         rules = Rules(Detection(false_alarms_per_hour=self.budget))
-        fitted = calibration.calibrate([lambda run=run: trials.messages(sins.MODEL, run) for run in healthy], rules)  # type: ignore[misc]
+        fitted = calibration.calibrate([functools.partial(trials.messages, sins.MODEL, run) for run in healthy], rules)
         reduced = monitors(self.budget) | {"navwatch, calibrated": _configured(self.budget, (), fitted.nodes())}
         at_budget = {(name, self.budget): monitor for name, monitor in reduced.items()}
         sheets["reduced-false-alarms"] = self.false_alarms(
@@ -136,8 +137,8 @@ class Evaluation:
                 clean = [delay for delay in delays if delay >= 0]
                 rows.append({"size": size, "monitor": name, "runs": len(clean)} | trials.summarise(clean))
         notes = [
-            f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour. Pd is within {HORIZON / HOUR:g} h, and the median "
-            "delay in seconds, with 95% intervals. Runs that alarmed before the fault are left out."
+            f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour. Pd is within {HORIZON / HOUR:g} h, and the "
+            "median delay in seconds, with 95% intervals. Runs that alarmed before the fault are left out."
         ]
         return Sheet(title, rows, notes, "size", [["pd"], ["delay"]], True, series="monitor")
 

@@ -53,7 +53,8 @@ def _entry(text: str) -> tuple[str, Any, bool]:
 
 
 def read(reading: Reading) -> Iterator[Message]:
-    prefix, node, others = reading.prefix, "", set()
+    prefix, node = reading.prefix, ""
+    others: set[str] = set()
     skipped: list[str] = []
     for number, text in reading.lines():
         try:

@@ -89,7 +89,10 @@ class LogHistory:
         for test in message["tests"]:
             key, sensor = (name, test["subject"]), message["sensors"].get(test["subject"], {})
             if "band" in sensor and (test["ratio"] or 0) >= self._worst.get(key, (0.0,))[0]:
-                self._worst[key] = test["ratio"] or 0, sensor | {"t": message["t"]}
+                self._worst[key] = (
+                    test["ratio"] or 0,
+                    sensor | {"t": message["t"], "apart": test["state"] == "exceeded"},
+                )
         if track.count == LOG_POINTS:
             track.halve()
             self._stride[name] = 2 * stride

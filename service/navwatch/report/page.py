@@ -18,7 +18,8 @@ def _digest(text: str) -> str:
 
 def _page(data: Any) -> str:
     script, style = "\n".join(map(_asset, ("draw.js", "page.js"))), _asset("page.css")
-    policy = f"default-src 'none'; connect-src 'self'; img-src data:; script-src {_digest(script)}; style-src {_digest(style)}"
+    policy = "default-src 'none'; connect-src 'self'; img-src data:; "
+    policy += f"script-src {_digest(script)}; style-src {_digest(style)}"
     embedded = json.dumps(data, separators=(",", ":")).replace("<", "\\u003c")
     return _asset("page.html").format(policy=policy, style=style, script=script, data=embedded)
 

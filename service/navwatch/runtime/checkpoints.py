@@ -15,7 +15,8 @@ from .database import DamagedError
 
 FILE = "checkpoints.sqlite"
 SCHEMA = """
-CREATE TABLE IF NOT EXISTS nodes (node TEXT PRIMARY KEY, model BLOB NOT NULL, state BLOB NOT NULL, crc INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS nodes (
+    node TEXT PRIMARY KEY, model BLOB NOT NULL, state BLOB NOT NULL, crc INTEGER NOT NULL);
 """
 
 Row = tuple[bytes, bytes]

@@ -28,7 +28,7 @@ class _Formatter(logging.Formatter):
         trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
         if self._as_json:
             return json.dumps({"time": when, "level": record.levelname.lower(), "message": message} | fields | trace)
-        pairs = " ".join(f"{key}={value}" for key, value in fields.items())
+        pairs = " ".join(f"{key}={value}" for key, value in fields.items() if value is not None)
         return "\n".join(
             [re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", f"{when} {record.levelname} {message} [{pairs}]"), *trace.values()]
         )

@@ -31,7 +31,7 @@ FAMILIES = {
     "test_checks_total": "Checks made.",
     "test_exceedances_total": "Checks that exceeded.",
     "sensor_estimate": "The filter's estimate, in its own units.",
-    "sensor_reference": "The no-failure mean of the reference from which the estimate is furthest.",
+    "sensor_reference": "The no-failure mean: of the furthest reference, once any is near its threshold.",
     "sensor_band": "The distance from that mean at which the axis is sure to exceed.",
     "sensor_p1": "The filter's variance.",
     "sensor_p2": "The no-failure variance of that reference.",

@@ -1,23 +1,23 @@
 """The service: its parts put together, started from the stored state, and stopped cleanly."""
 
 import asyncio
-import concurrent.futures
 import contextlib
 import fcntl
 import gc
 import logging
 import signal
 import sys
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from navwatch.errors import InputError
 from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.kernels.epochs import advance
 from navwatch.monitor.node import Node, Outputs
 from navwatch.monitor.warmup import warm_up
 from navwatch.settings import Settings
+from navwatch.stats.jit import wants_compiling
 from navwatch_protocol.messages import Alarm
 
 from . import checkpoints
@@ -63,10 +63,11 @@ class Service:
             stack.enter_context(_exclusive(self.settings.state.directory))
             stack.push_async_callback(web.close)
             self.port = await web.start(self.settings.http.listen)
-            log(logging.INFO, "starting", f"serving HTTP on port {self.port}; a first start compiles for a while")
+            log(logging.INFO, "starting", f"serving HTTP on port {self.port}")
             stopping = asyncio.create_task(self.stop.wait())
             stack.callback(stopping.cancel)
-            compiled = _in_daemon_thread(warm_up)
+            compiled = asyncio.create_task(_compile())
+            stack.callback(compiled.cancel)
             await asyncio.wait([stopping, compiled], return_when=asyncio.FIRST_COMPLETED)
             if not self.stop.is_set():
                 compiled.result()
@@ -144,10 +145,8 @@ class Service:
 
     def _log_alarm(self, alarm: Alarm) -> None:
         if self._alarm_throttle.allows((alarm.node, alarm.subject)):
-            fields = {"node": alarm.node, "subject": alarm.subject, "seq": alarm.seq} | (
-                {"by": alarm.by} if alarm.by else {}
-            )
-            log(logging.WARNING if alarm.event == "raised" else logging.INFO, alarm.event, alarm.message, **fields)
+            level = logging.WARNING if alarm.event == "raised" else logging.INFO
+            log(level, alarm.event, alarm.message, node=alarm.node, subject=alarm.subject, seq=alarm.seq, by=alarm.by)
 
     def _problem(self, node: str, reason: str, text: str) -> None:
         if self.throttle.allows((node, reason)):
@@ -172,7 +171,8 @@ class Service:
     def _remove(self, node: Node) -> None:
         """An empty model message retires a node, unless the settings say that it must be there."""
         if node.name in self.settings.nodes or node.name in self.settings.broker.nodes:
-            return self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
+            self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
+            return
         self.fleet.remove(node)
         self.rounds.forget(node.name)
         for subject in node.book.alarms:
@@ -182,18 +182,19 @@ class Service:
             log(logging.INFO, "removed", "the node was retired by an empty model message", node=node.name)
 
 
-def _in_daemon_thread(work: Callable[[], None]) -> "asyncio.Future[None]":
-    """Unlike an executor's thread, this one does not keep a stopping process alive."""
-    future: concurrent.futures.Future[None] = concurrent.futures.Future()
-
-    def run() -> None:
+async def _compile() -> None:
+    """A first start compiles in a child process, since the compiler never gives back its 100 MB."""
+    if wants_compiling(advance):
+        log(logging.INFO, "compiling", "compiling the kernels; later starts load them from the cache")
+        child = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", "navwatch", "compile", start_new_session=True
+        )
         try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()
-    return asyncio.wrap_future(future)
+            await child.wait()
+        finally:
+            if child.returncode is None:
+                child.kill()
+    await asyncio.to_thread(warm_up)
 
 
 @contextlib.contextmanager

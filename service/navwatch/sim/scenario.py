@@ -23,7 +23,7 @@ class Fault:
 
     def offset(self, t: Array) -> Array:
         shape = {"step": np.ones_like(t), "ramp": t - self.onset}.get(self.kind, np.zeros_like(t))
-        return self.size * shape * (t >= self.onset)
+        return np.where(t >= self.onset, self.size * shape, 0.0)
 
     def noise(self, t: Array, rng: np.random.Generator) -> Array:
         """The faulty channel's measurement noise, in sigmas."""

@@ -115,7 +115,7 @@ def threshold_table(n: int, pfa: float) -> Array:
     fraction = np.maximum(1 - cr2.KNEE * x / (1 + cr2.KNEE - x), 1e-4)
     r = np.cumprod(np.stack(np.meshgrid(largest, *[fraction] * (n - 1), indexing="ij"), axis=-1), axis=-1)
     mu = np.maximum(((1 + r) / (1 - r)) ** 2, 1 + 1e-13)
-    return (np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu]) / r[..., 0]).ravel()
+    return np.ravel(np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu]) / r[..., 0])
 
 
 def snr(d: ArrayLike, mu: ArrayLike) -> float:

@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import caching, cgutils, types
+from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+"""Always of float64; NumPy's stubs cannot follow that through arithmetic."""
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -29,7 +30,7 @@ def kernel(function: Function) -> Function:
     dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
     # Numba would otherwise compile the kernel once more for each constant that a caller passes.
     template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
+    dispatcher.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
     return cast(Function, dispatcher)
 
 
@@ -38,6 +39,15 @@ def entry(function: Function) -> Function:
     dispatcher = numba.njit(function, **_OPTIONS)
     dispatcher._cache = _Cache(function)
     return cast(Function, dispatcher)
+
+
+def wants_compiling(function: Callable[..., Any]) -> bool:
+    """Whether an entry is missing from a cache that could take it."""
+    cache = cast(Any, function)._cache
+    try:
+        return not isinstance(cache._impl.locator, _ReadOnly) and not cache._cache_file._load_index()
+    except Exception:
+        return True
 
 
 def _view(flat: Any, rank: int) -> tuple[Any, Callable[..., Any]]:

@@ -58,7 +58,7 @@ def _largest_root_tail(channels: int, dof: int) -> Callable[[float], float]:
     # The Pfaffian cancels about log10(dof) digits for each of its rows.
     mp.dps = 70 + int(p * (1 + math.log10(max(channels, dof))))
     alpha = mp.mpf(abs(channels - dof) - 1) / 2
-    gamma = [mp.gamma(alpha + i) if i else None for i in range(p + 1)]
+    gamma: list[Any] = [mp.gamma(alpha + i) if i else None for i in range(p + 1)]
 
     def regularised(first: Any, count: int, x: Any) -> list[Any]:
         """P(first + i, x) for i = 1..count, at index i. The recurrence runs downwards, where it only adds."""
@@ -72,7 +72,7 @@ def _largest_root_tail(channels: int, dof: int) -> Callable[[float], float]:
             values.append(values[-1] + term)
         return values[::-1]
 
-    weight = [mp.gamma(2 * alpha + i) / mp.power(2, 2 * alpha + i) if i > 1 else None for i in range(2 * p)]
+    weight: list[Any] = [mp.gamma(2 * alpha + i) / mp.power(2, 2 * alpha + i) if i > 1 else None for i in range(2 * p)]
 
     def pfaffian(x: Any) -> Any:
         r = regularised(alpha, p, None if x is None else x / 2)

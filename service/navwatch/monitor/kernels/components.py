@@ -43,7 +43,7 @@ def _component_statistic(
     if kind == r.BANK_T:
         return (abs(u) / math.sqrt(before), math.sqrt(tabulated(test, const, source.count - 1))) if before else (0, 0)
     if kind == r.BANK_GLOBAL_CHI2:
-        return memory[TOTAL], growing_chi2(test, const, memory[COUNT], 1)
+        return memory[TOTAL], growing_chi2(test, const, int(memory[COUNT]), 1)
     if memory[COUNT] < node.window:
         return 0, 0
     if kind == r.BANK_REGIONAL_CHI2:
@@ -134,7 +134,7 @@ def _residual_gain(
 def standardise(
     node: Record, source: Record, bank: int, data: Array, fields: Records, const: Array, pool: Array, work: Array
 ) -> int:
-    """Put a bank's u in `work`, after the whitened innovation that begins it. Returns its length; 0 if there is none."""
+    """Put a bank's u in `work`, after the whitened innovation that begins it. Returns its length, which may be 0."""
     s, width = source.n, source.width[bank]
     z, u, L = vector(work, 0, s), vector(work, s, width), matrix(pool, source.L, s, s)
     G = matrix(work, s + width, width, s)

@@ -96,12 +96,12 @@ def note_jump(node: Record, source: Record, pool: Array, factor: float) -> None:
 
 
 @kernel
-def tabulated(test: Record, const: Array, count: float) -> float:
+def tabulated(test: Record, const: Array, count: int) -> float:
     return at_count(vector(const, test.table, EXACT + NODES), count)
 
 
 @kernel
-def growing_chi2(test: Record, const: Array, count: float, channels: int) -> float:
+def growing_chi2(test: Record, const: Array, count: int, channels: int) -> float:
     dof = count * channels
     return float(test.level * (dof + math.sqrt(2 * dof) * tabulated(test, const, count)))
 
