@@ -148,7 +148,7 @@ def fleet() -> Json:
                 "What is not being watched",
                 "Each node's share of subjects with a test running, worst first. Below 100, a fault could go unseen.",
                 "sort(bottomk(50, 100 * avg by (node) (navwatch_subject_watched)"
- " or 0 * max by (node) (navwatch_epochs_total)))",
+                " or 0 * max by (node) (navwatch_epochs_total)))",
                 "No nodes",
                 "% watched",
             ),
@@ -165,7 +165,7 @@ def fleet() -> Json:
                 "A gap is a time when the monitor was down.",
                 {
                     'max by (node) (2 * navwatch_node_health{health="alarm"}'
- ' or navwatch_node_health{health=~"blind|degraded"} or 0 * navwatch_node_health)': "{{node}}"
+                    ' or navwatch_node_health{health=~"blind|degraded"} or 0 * navwatch_node_health)': "{{node}}"
                 },
                 CONDITION,
             ),

@@ -22,9 +22,10 @@ class Clock:
         if not abs(t) < LARGEST_TIME:
             complaints.append(("time", f"t: {t:g} is not a usable number of seconds"))
             return False
-        if node["doubted"] and self._before_jump and self._before_jump.node["t"] < t < node["t"] and seq != node["seq"]:
+        before = self._before_jump if node["doubted"] else None
+        if before and before.node["t"] < t < node["t"] and not self.is_redelivery(seq, boot):
             complaints.append(("time", f"t: {node['t']:.10g} was corrupt, since {t:.10g} follows it; it was undone"))
-            state.roll_back(self._before_jump)
+            state.roll_back(before)
         last = float(node["t"])
         if node["epochs"] and t > last:
             # A gap is run at once, but it can be undone until the next epoch shows that the time was real.
@@ -32,7 +33,7 @@ class Clock:
             node["doubted"] = 1
         elif node["epochs"]:
             if not self._restarted(t, seq, boot):
-                repeat = t == last or (boot == node["boot"] and seq <= node["seq"])
+                repeat = t == last or self.is_redelivery(seq, boot)
                 reason = "repeated" if repeat else "late"
                 complaints.append((reason, f"t: dropped a {reason} epoch at {t:.10g} s, after one at {last:.10g} s"))
                 return False
@@ -43,10 +44,14 @@ class Clock:
         node["admitted"] = 1
         return True
 
+    def is_redelivery(self, seq: float, boot: float) -> bool:
+        """Such epochs are no sign of a restart, however many come in a row."""
+        return bool(boot == self._state.node["boot"] and seq <= self._state.node["seq"])
+
     def _restarted(self, t: float, seq: float, boot: float) -> bool:
         node = self._state.node
-        if boot == node["boot"] and seq <= node["seq"]:
-            return False  # A redelivery, however many there are in a row.
+        if self.is_redelivery(seq, boot):
+            return False
         if boot != node["boot"] and math.isfinite(boot + node["boot"]):
             return True
         continues = self._run_epochs == node["epochs"] and t > self._run_t

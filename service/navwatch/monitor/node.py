@@ -154,19 +154,21 @@ class Node:
         """Deal with each epoch at which the kernel stops, and set it going again."""
         while outcome:
             k, why = divmod(outcome, OUTCOMES)
-            if why == ODD_TIME:
-                t, seq, boot = scalars(state, frame)
-                if self._clock.admit(t, seq, boot, complaints):
-                    outcome = advance(frame, k, *state.arguments)
-                    continue
-                self._count(complaints)
-                if not (boot == state.node["boot"] and seq <= state.node["seq"]):
-                    self._refused(state, STUCK_RUN if complaints[-1][0] != "time" else state.plan.detection.confirm)
-            else:
+            again = why == ODD_TIME and self._admit(state, frame)
+            if why != ODD_TIME:
                 self._report(state, complaints)
-            complaints = []
-            outcome = advance(frame, k + 1, *state.arguments)
+                complaints = []
+            outcome = advance(frame, k if again else k + 1, *state.arguments)
         self._count(complaints)
+
+    def _admit(self, state: State, frame: Array) -> bool:
+        complaints: list[Complaint] = []
+        t, seq, boot = scalars(state, frame)
+        admitted = self._clock.admit(t, seq, boot, complaints)
+        self._count(complaints)
+        if not (admitted or self._clock.is_redelivery(seq, boot)):
+            self._refused(state, state.plan.detection.confirm if complaints[-1][0] == "time" else STUCK_RUN)
+        return admitted
 
     def _count(self, complaints: list[Complaint]) -> None:
         if complaints:

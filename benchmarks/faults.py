@@ -1,0 +1,123 @@
+"""The whole service on real Mosquitto, while things go wrong: kills at random moments, and a flood."""
+
+import json
+import random
+import threading
+import time
+
+from navwatch.runtime import journal
+from navwatch_protocol import Publisher
+from tests import streams
+from tests.servers import Client, Mosquitto, Service, wait_for
+
+from . import load
+
+PERSISTENT = Mosquitto.OPEN + "persistence true\nautosave_interval 1\n"
+SECONDS_A_KILL = 2.5
+STEPS = 4000
+
+
+def kills(folder, count, seed=0):
+    """SIGKILL the service or the broker `count` times during eight streams, six of which develop a fault."""
+    rng = random.Random(seed)
+    onsets = [rng.randrange(800, 3000) for _ in range(6)]
+    made = {f"ramp{i}": streams.epochs(STEPS, i, drift=streams.ramp(onsets[i])) for i in range(3)}
+    made |= {f"noise{i}": streams.epochs(STEPS, i, disturb=streams.noisy(onsets[i])) for i in range(3, 6)}
+    made |= {f"healthy{i}": streams.epochs(STEPS, i) for i in range(6, 8)}
+    faults = {(node, "gyro1" if "ramp" in node else "aid") for node in made if "healthy" not in node}
+    with (
+        Mosquitto(folder / "broker", PERSISTENT) as broker,
+        Service(folder / "service", broker.port, state={"checkpoint_period": 1}) as service,
+        Client(broker.port, "navwatch/+/alarm/+", session="listener") as listener,
+    ):
+        publishers = {
+            node: Publisher(node, streams.MODEL, f"mqtt://127.0.0.1:{broker.port}", batch=20) for node in made
+        }
+        time.sleep(2.5)  # Until the broker has saved both sessions.
+
+        def stream():
+            start = time.monotonic()
+            for k in range(STEPS):
+                time.sleep(max(start + k / STEPS * count * SECONDS_A_KILL - time.monotonic(), 0))
+                for node, publisher in publishers.items():
+                    publisher.send(**made[node][k])
+
+        sender, start = threading.Thread(target=stream, daemon=True), time.monotonic()
+        sender.start()
+        for k in range(count):
+            time.sleep(max(start + (k + rng.random()) * SECONDS_A_KILL - time.monotonic(), 0))
+            victim = rng.choice([service, broker])
+            victim.kill()
+            victim.start(wait=victim is broker)
+        sender.join()
+        for publisher in publishers.values():
+            publisher.close(60)
+        wait_for(service.ready)
+        wait_for(lambda: service.metric("queue_bytes") + service.metric("outbox_events") == 0)
+        time.sleep(3)
+        active = {
+            (s.labels["node"], s.labels["subject"])
+            for s in service.samples()
+            if s.name == "navwatch_alarm_active" and s.value
+        }
+        resets, epochs = service.metric("resets_total"), service.metric("epochs_total")
+        service.stop()
+        journaled = list(map(json.loads, journal.history(service.folder / "state")))
+        time.sleep(2)
+        heard = listener.alarms()
+        with Client(broker.port, "navwatch/+/alarm/+") as newcomer:
+            time.sleep(1)
+            retained = {(alarm["node"], alarm["subject"]) for alarm in newcomer.alarms(active=True)}
+
+    def of(node, events):
+        return [event for event in events if event["node"] == node]
+
+    return {
+        "journaled": len(journaled),
+        "undelivered": sum(event not in heard for event in journaled),
+        "nodes out of order": sum(of(node, heard) != of(node, journaled) for node in made),
+        "faults": len(faults),
+        "missed or forgotten": len(faults - (active & retained)),
+        "cleared during a fault": sum(
+            e["event"] == "cleared" and (e["node"], e["subject"]) in faults for e in journaled
+        ),
+        "false alarms": sum("healthy" in e["node"] and e["kind"] != "link" for e in journaled),
+        "resets": resets,
+        "share of epochs evaluated": round(epochs / STEPS / len(made), 3),
+    }
+
+
+def flood(folder, rate, seconds, **settings):
+    """One node sends JSON at `rate` a second. Half-way through, a node that sends ten epochs a second fails."""
+    quiet = streams.epochs(int(10 * seconds) + 50, disturb=streams.noisy(5 * seconds))
+    # The queue is the broker's default of 1000, so that a message's wait there stays short.
+    with (
+        Mosquitto(folder / "broker", Mosquitto.OPEN.replace("50000", "1000")) as broker,
+        Service(folder / "service", broker.port, **settings) as service,
+        Client(broker.port, "navwatch/+/alarm/+") as client,
+    ):
+        client.send("flood", load.MODEL)
+        client.send("quiet", streams.MODEL)
+        memory, failed, alarmed = [], None, None
+        with load.Load(broker.port, ["flood"], rate, seconds) as flooding:
+            for k, epoch in enumerate(quiet[: int(10 * seconds)]):
+                time.sleep(max(flooding.started + k / 10 - time.monotonic(), 0))
+                client.publish("navwatch/quiet/epoch", epoch | {"seq": k})
+                memory.append(service.memory())
+                failed = failed or (epoch["t"] >= 5 * seconds and time.monotonic())
+                alarmed = alarmed or (client.alarms(node="quiet", subject="aid") and time.monotonic())
+            offered = flooding.sent / (time.monotonic() - flooding.started)
+        wait_for(lambda: service.metric("queue_bytes") == 0)
+        half = len(memory) // 2
+        return {
+            "offered a second": round(offered),
+            "evaluated": service.metric("epochs_total", node="flood"),
+            "lost": service.metric("lost_epochs_total", node="flood"),
+            "shed": service.metric("shed_messages_total", node="flood"),
+            "quiet node shed": service.metric("shed_messages_total", node="quiet"),
+            "quiet node lost": service.metric("lost_epochs_total", node="quiet"),
+            "quiet node's alarm after, s": round(alarmed - failed, 1) if alarmed else None,
+            "peak MB, first half": round(max(memory[:half]) / 1e6),
+            "peak MB, second half": round(max(memory[half:]) / 1e6),
+            "log bytes": len(service.log()),
+        }

@@ -1,0 +1,139 @@
+"""A small consistent Kalman filter, written apart from the product's own, and a monitor to feed it to."""
+
+import copy
+import json
+
+import numpy as np
+from click.testing import CliRunner
+from scipy import stats
+
+from navwatch.cli import main
+from navwatch.monitor.config import Detection, Limits
+from navwatch.monitor.models import Rules
+from navwatch.monitor.status import status
+from navwatch.offline.replay import Replay
+from navwatch_protocol.codec import encode_json
+
+Q = 1e-4
+H = np.array([[1.0, 0.6, 0.0], [0.0, 1.0, 0.0], [0.2, 0.0, 1.0]])
+R = np.array([[1.0, 0.3, 0.0], [0.3, 2.0, 0.0], [0.0, 0.0, 0.5]])
+MODEL = {
+    "states": ["gx", "gy", "gz"],
+    "rate": 1,
+    "sensors": {
+        "gyro1": {"states": ["gx", "gy"], "dynamics": {"type": "random_walk", "q": Q}, "prior": {"t": 0, "P": [4, 4]}},
+        "gyro2": {"states": ["gz"], "dynamics": {"type": "random_walk", "q": Q}, "prior": {"t": 0, "P": [4]}},
+    },
+    "sources": {"aid": {"channels": ["a", "b", "c"]}},
+}
+
+
+def model(**changes):
+    """MODEL with changes to its subjects, by name."""
+    changed = copy.deepcopy(MODEL)
+    for name, fields in changes.items():
+        (changed["sensors"] if name in changed["sensors"] else changed["sources"]).setdefault(name, {}).update(fields)
+    return changed
+
+
+def filtered(steps, seed, runs=1, drift=None, disturb=None):
+    """Yields t, x, P, d, S and the prior P, with a row of x and d for each run.
+
+    `drift(t)` is added to the true gx, and `disturb(t, v)` may change the measurement noise v.
+    """
+    rng = np.random.default_rng(seed)
+    truth, x, P, root = 2 * rng.standard_normal((runs, 3)), np.zeros((runs, 3)), 4 * np.eye(3), np.linalg.cholesky(R)
+    for t in range(1, steps + 1):
+        truth = truth + np.sqrt(Q) * rng.standard_normal((runs, 3))
+        v = rng.standard_normal((runs, 3)) @ root.T
+        d = (truth + np.array([drift(t) if drift else 0, 0, 0]) - x) @ H.T + (disturb(t, v) if disturb else v)
+        prior = P + Q * np.eye(3)
+        S = H @ prior @ H.T + R
+        K = prior @ H.T @ np.linalg.inv(S)
+        x, P = x + d @ K.T, prior - K @ S @ K.T
+        yield float(t), x, P, d, S, prior
+
+
+def epochs(steps, seed=0, matrices=False, **faults):
+    made = []
+    for t, x, P, d, S, prior in filtered(steps, seed, **faults):
+        epoch = {"t": t, "x": x[0].tolist(), "P": P.tolist()}
+        epoch["innovations"] = {"aid": {"d": d[0].tolist(), "S": S.tolist()}}
+        if matrices:
+            epoch |= {"P_prior": prior.tolist(), "Q": [Q] * 3}
+            epoch["innovations"]["aid"] |= {"R": R.tolist(), "H": H.tolist()}
+        made.append(epoch)
+    return made
+
+
+def ramp(onset, slope=0.004):
+    """Slow enough for the filter to absorb."""
+    return lambda t: slope * max(t - onset, 0)
+
+
+def noisy(onset, end=np.inf, factor=5.0):
+    return lambda t, v: v * np.array([1, 1, factor if onset <= t < end else 1])
+
+
+def jump(onset, size=12.0):
+    return lambda t, v: v + np.array([0, 0, size * (t >= onset)])
+
+
+class Monitor(Replay):
+    """One node, `n`, with every check kept."""
+
+    def __init__(self, published=MODEL, limits=None, nodes=None, trace=True, **detection):
+        self.checks = []
+        rules = Rules(Detection(**detection), Limits(**(limits or {})), nodes or {})
+        super().__init__(rules, self.checks.append if trace else None)
+        self.node = self.fleet.node("n")
+        if published is not None:
+            self.fleet.receive("n", "model", encode_json(published))
+
+    def send(self, *messages):
+        for message in messages:
+            self.fleet.receive("n", "epoch", message if isinstance(message, bytes) else encode_json(message))
+        return self
+
+    def command(self, command, subject, **fields):
+        self.fleet.receive("n", "command", encode_json({"command": command, "subject": subject, "by": "op"} | fields))
+        return self
+
+    def status(self):
+        return status(self.node)
+
+    def entry(self, subject, test):
+        return next(t for t in self.status()["tests"] if (t["subject"], t["test"]) == (subject, test))
+
+    def series(self, subject, test, field="statistic"):
+        return [check[field] for check in self.checks if (check["subject"], check["test"]) == (subject, test)]
+
+    def events(self):
+        return [(alarm.subject, alarm.event) for alarm in self.alarms]
+
+
+def binomial_bounds(trials, p):
+    """A count is outside these once in ten thousand."""
+    return stats.binom.interval(1 - 1e-4, trials, p)
+
+
+def write_recording(path, stream, published=MODEL, node="n"):
+    messages = [("model", published), *(("epoch", epoch) for epoch in stream)]
+    path.write_bytes(
+        b"".join(encode_json({"topic": f"navwatch/{node}/{k}", "payload": p}) + b"\n" for k, p in messages)
+    )
+    return path
+
+
+def cli(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+
+
+def cli_json(*arguments):
+    result = cli(*arguments, "--json")
+    assert result.exit_code in (0, 1), result.output
+    return json.loads(result.stdout)
+
+
+def raised(result, **fields):
+    return [alarm for alarm in result["alarms"] if (fields | {"event": "raised"}).items() <= alarm.items()]
