@@ -40,7 +40,7 @@ def running(folder, nodes, subscriber=Service):
 
 def saturation(folder):
     """JSON messages a second that the service gets through while more are always waiting."""
-    with running(folder, 10) as (port, names, service), load.Load(port, names, 12_000, 8):
+    with running(folder, 10) as (port, names, service), load.Load(port, names, 25_000, 8):
         time.sleep(2)
         first, start = service.total("epochs_total"), time.monotonic()
         time.sleep(5)

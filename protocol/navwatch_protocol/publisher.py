@@ -6,13 +6,14 @@ import socket
 import ssl
 import threading
 import time
+from collections import deque
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.enums import CallbackAPIVersion
 
 from .address import DEFAULT_URL, parse_url
 from .codec import ARRAY_FIELDS, SOURCE_FIELDS, Key, encode_batch, encode_json, epoch_fields
@@ -21,13 +22,14 @@ from .topics import DEFAULT_PREFIX, check_name, check_prefix, topic
 
 _log = logging.getLogger("navwatch_protocol")
 _MAX_QUEUED = 10_000
+_IN_FLIGHT = 20
 
 
 class Publisher:
     """Sends one node's model and epochs. A background thread connects and reconnects; `send` never waits.
 
     With `batch` above 1, epochs go out in the binary encoding when that many have gathered or the oldest is
-    `max_age` seconds old. Up to 10,000 messages wait for an absent broker; `dropped` counts epochs beyond that.
+    `max_age` seconds old. Up to 10,000 messages wait for an absent broker; `dropped` counts the epochs lost beyond.
     """
 
     def __init__(
@@ -55,25 +57,27 @@ class Publisher:
         self._pending: list[dict[str, Any]] = []
         self._shapes: dict[Key, tuple[int, ...]] = {}
         self._due = 0.0
-        self._lock = threading.Condition()
-        self._closed = self._has_connected = False
-        self._sent = self._confirmed = 0
+        self._queue: deque[tuple[bytes, int]] = deque()
+        """Payloads, each with its number of epochs."""
+        self._lock, self._wake = threading.Lock(), threading.Event()
+        self._closed = self._stopped = self._ready = False
+        self._model_id: int | None = None
+        self._sent = self._confirmed = self._models_sent = 0
 
         self._client = client = Client(CallbackAPIVersion.VERSION2)
         if username or address.username:
             client.username_pw_set(username or address.username, password or address.password)
         if tls or address.tls:
             client.tls_set_context(tls or ssl.create_default_context())
-        client.max_queued_messages_set(_MAX_QUEUED)
+        client.max_inflight_messages_set(0)
         client.reconnect_delay_set(1, 2)
         client.on_socket_open = _no_delay
         client.on_connect = self._on_connect
         client.on_publish = self._on_publish
-        self._publish(self._model_topic, self._model, retain=True)
+        client.on_disconnect = self._on_disconnect
         client.connect_async(address.host, address.port, keepalive=15)
         client.loop_start()
-        if batch > 1:
-            threading.Thread(target=self._flush_when_old, daemon=True).start()
+        threading.Thread(target=self._pump, daemon=True).start()
 
     def send(
         self,
@@ -109,7 +113,7 @@ class Publisher:
             self._seq += 1
             epoch.update(seq=self._seq, boot=self._boot)
             if self._batch == 1:
-                self._publish_epochs(encode_json(epoch), 1)
+                self._enqueue(encode_json(epoch), 1)
             else:
                 self._gather(epoch)
 
@@ -120,14 +124,14 @@ class Publisher:
                 return
             self._closed = True
             self._flush()
-            self._lock.notify()
         deadline = time.monotonic() + timeout
-        while self._confirmed < self._sent and time.monotonic() < deadline:
+        while (unsent := self._unsent()) and time.monotonic() < deadline:
             time.sleep(0.005)
-        unsent = self._sent - self._confirmed
+        self._stopped = True
+        self._wake.set()
         self._client.disconnect()
         self._client.loop_stop()
-        if unsent > 0:
+        if unsent:
             raise TimeoutError(f"{unsent} messages did not reach the broker at {self._address}")
 
     def __enter__(self) -> Self:
@@ -142,7 +146,7 @@ class Publisher:
             self._flush()
         if not self._pending:
             self._due = time.monotonic() + self._max_age
-            self._lock.notify()
+            self._wake.set()
         self._shapes.update(shapes)
         self._pending.append(epoch)
         if len(self._pending) >= self._batch:
@@ -151,38 +155,46 @@ class Publisher:
     def _flush(self) -> None:
         epochs, self._pending, self._shapes = self._pending, [], {}
         if epochs:
-            self._publish_epochs(encode_batch(epochs), len(epochs))
+            self._enqueue(encode_batch(epochs), len(epochs))
 
-    def _flush_when_old(self) -> None:
+    def _enqueue(self, payload: bytes, count: int) -> None:
+        if len(self._queue) >= _MAX_QUEUED:
+            if not self.dropped:
+                _log.warning("the broker at %s is not taking messages; the oldest are being dropped", self._address)
+            self.dropped += self._queue.popleft()[1]
+        self._queue.append((payload, count))
+        self._wake.set()
+
+    def _unsent(self) -> int:
         with self._lock:
-            while not self._closed:
+            return len(self._queue) + self._sent + max(self._models_sent, 1) - self._confirmed
+
+    def _pump(self) -> None:
+        """paho sends a new message ahead of those that await a connection, so it gets none until they have gone."""
+        while not self._stopped:
+            self._wake.wait(self._due - time.monotonic() if self._pending else None)
+            self._wake.clear()
+            with self._lock:
                 if self._pending and time.monotonic() >= self._due:
                     self._flush()
-                self._lock.wait(self._due - time.monotonic() if self._pending else None)
-
-    def _publish_epochs(self, payload: bytes, count: int) -> None:
-        if not self._publish(self._epoch_topic, payload):
-            if not self.dropped:
-                _log.warning("the broker at %s is not taking messages; epochs are being dropped", self._address)
-            self.dropped += count
-
-    def _publish(self, name: str, payload: bytes, *, retain: bool = False) -> bool:
-        if self._client.publish(name, payload, qos=1, retain=retain).rc == MQTTErrorCode.MQTT_ERR_QUEUE_SIZE:
-            return False
-        self._sent += 1
-        return True
+                while self._queue and self._ready and self._sent + self._models_sent - self._confirmed < _IN_FLIGHT:
+                    self._client.publish(self._epoch_topic, self._queue.popleft()[0], qos=1)
+                    self._sent += 1
 
     def _on_connect(self, _client: Client, _data: object, _flags: object, reason: Any, _properties: object) -> None:
         if reason.is_failure:
             _log.warning("the broker at %s refused the connection: %s", self._address, reason)
             return
-        if self._has_connected:  # A restarted broker may have lost the retained model.
-            with self._lock:
-                self._publish(self._model_topic, self._model, retain=True)
-        self._has_connected = True
+        self._models_sent += 1  # On every connection, since a restarted broker may have lost it.
+        self._model_id = self._client.publish(self._model_topic, self._model, qos=1, retain=True).mid
 
-    def _on_publish(self, *_: object) -> None:
+    def _on_disconnect(self, *_: object) -> None:
+        self._ready = False
+
+    def _on_publish(self, _client: Client, _data: object, message_id: int, *_: object) -> None:
         self._confirmed += 1
+        self._ready = self._ready or message_id == self._model_id
+        self._wake.set()
 
 
 def _model_payload(model: Model | Mapping[str, Any]) -> bytes:

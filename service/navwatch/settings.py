@@ -15,6 +15,7 @@ from navwatch_protocol.topics import DEFAULT_PREFIX, check_prefix
 
 from .errors import InputError, explain
 from .monitor import thresholds
+from .monitor.catalogue import SENSOR_TESTS, SOURCE_TESTS, check_names
 from .monitor.config import Detection, Limits, Section
 from .monitor.models import Rules, merge, unknown_keys
 from .monitor.plan import check_limits
@@ -195,12 +196,17 @@ def _from_environment() -> dict[str, Any]:
 
 
 def _check_node(rules: Rules, name: str) -> None:
+    for group in ("sensors", "sources"):
+        subjects = rules.nodes[name].get(group, {})
+        if not (isinstance(subjects, dict) and all(isinstance(subject, dict) for subject in subjects.values())):
+            raise ValueError(f"nodes.{name}.{group}: expected a table for each, as in [nodes.{name}.{group}.NAME]")
     try:
         if rules.stands_alone(name):
             model = rules.model(name, None)
             check_limits(model, rules.limits)
             thresholds.allot(model, rules.detection)
         else:
+            _check_test_names(rules.nodes[name])
             Model.model_validate(rules.nodes[name])
     except ValidationError as error:
         # Changes to a published model may leave anything out, but what they give must be sound.
@@ -209,6 +215,14 @@ def _check_node(rules: Rules, name: str) -> None:
             raise ValueError(f"nodes.{name}.{'.'.join(map(str, given[0]['loc']))}: {given[0]['msg']}") from None
     except ValueError as error:
         raise ValueError(f"nodes.{name}: {error}") from None
+
+
+def _check_test_names(node: Mapping[str, Any]) -> None:
+    for group, known in (("sensors", SENSOR_TESTS), ("sources", SOURCE_TESTS)):
+        for name, subject in node.get(group, {}).items():
+            for key in ("tests", "shares"):
+                if isinstance(subject.get(key), dict):
+                    check_names(subject[key], known, f"{group}.{name}.{key}")
 
 
 def _schedule(path: Path) -> Schedule:

@@ -54,7 +54,12 @@ def _layout(dtype: np.dtype[Any]) -> list[list[Any]]:
 def _basis(model: Model, detection: Detection, name: str) -> list[Any]:
     """What a subject's stored past is meaningless without."""
     if sensor := model.sensors.get(name):
-        return ["sensor", sensor.states, model.propagated_states(sensor), sensor.dynamics.type]
+        return [
+            "sensor",
+            sensor.states,
+            model.propagated_states(sensor),
+            sensor.model_dump(include={"dynamics", "prior"}),
+        ]
     if source := model.sources.get(name):
         return ["source", source.channels, detection.window, detection.mean_window]
     return ["data"]
@@ -78,8 +83,6 @@ def restore(state: State, saved: dict[str, Any]) -> None:
             continue
         record = state.subjects[new["at"]]
         _copy(subjects[old["at"]], record, r.SUBJECT_STATE)
-        if record["dynamics"] != r.REPORTED:
-            record["step"] = 0.0  # The dynamics' numbers may have changed, so phi and Q are worked out again.
         record["due"] = np.minimum(record["due"], record["t"] + record["period"])
         for test in new["tests"].keys() & old["tests"].keys():
             _copy(tests[old["tests"][test]], state.tests[new["tests"][test]], r.TEST_STATE)

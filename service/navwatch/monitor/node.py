@@ -90,9 +90,8 @@ class Node:
                 if record["active"] != self.book.is_active(name):
                     record["active"], record["quiet"] = self.book.is_active(name), -1.0
                     # With its references lost, a sensor would take the drift for normal and clear the alarm.
-                    record["held"] = (
-                        record["active"] and name in self.state.plan.model.sensors and not record["started"]
-                    )
+                    lost = name in self.state.plan.model.sensors and not record["started"]
+                    record["held"] = r.FORGOTTEN if record["active"] and lost else 0
                     if not record["active"] and name in self.book.alarms and self.book.alarms[name].by:
                         self.state.rearm(name)
 

@@ -133,10 +133,10 @@ def _sensor(state: State, index: int, name: str, fresh: bool, notes: list[str]) 
     entry["off_schedule"] = bool(record["off_schedule"] and record["schedule_rows"])
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
-    if record["held"]:
-        notes.append(
-            f"{name}: its references restarted in alarm, so the alarm holds until the drift is gone or a rearm."
-        )
+    if record["held"] == r.FORGOTTEN:
+        notes.append(f"{name}: its references were lost during the alarm, so only a rearm clears it.")
+    elif record["held"]:
+        notes.append(f"{name}: the filter was reset during the alarm, which holds until the drift is gone or a rearm.")
     return entry
 
 

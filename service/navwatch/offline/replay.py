@@ -47,7 +47,7 @@ class Replay:
     def insist_on_checks(self, source: object) -> None:
         """A run in which nothing was tested must not pass for a quiet one."""
         states = [node.state for node in self.fleet.nodes.values() if node.state]
-        if not (self.raised or any(state.tests["checks"].any() for state in states)):
+        if not any(state.tests["checks"].any() or (self.raised and state.node["epochs"]) for state in states):
             fallback = "no epoch carries what the model's tests need" if states else "it has no model and no epochs"
             raise InputError(f"{source}: nothing could be tested: {self.problems[0] if self.problems else fallback}")
 

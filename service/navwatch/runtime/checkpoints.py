@@ -33,6 +33,7 @@ def unpack(row: Row) -> tuple[Any, dict[str, Any]]:
 
 def save(rows: Mapping[str, Row | None], connection: sqlite3.Connection) -> bool:
     """None removes a node."""
+    connection.execute("BEGIN")
     for name, row in rows.items():
         if row is None:
             connection.execute("DELETE FROM nodes WHERE node = ?", (name,))

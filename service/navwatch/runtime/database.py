@@ -3,12 +3,13 @@
 import asyncio
 import contextlib
 import logging
+import os
 import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from navwatch.errors import InputError
 
@@ -16,6 +17,8 @@ from .logs import Throttle, log
 
 VERSION = 1
 Result = TypeVar("Result")
+
+_PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;"
 
 
 class DamagedError(Exception):
@@ -38,8 +41,13 @@ class Database:
         self._throttle = Throttle(each=1)
 
     def submit(self, work: Callable[[sqlite3.Connection], Result]) -> "asyncio.Future[Result | None]":
-        """Run one transaction, in the order submitted. The result is None if it failed."""
+        """Run in the order submitted, and commit any transaction begun. The result is None if it failed."""
         return asyncio.get_running_loop().run_in_executor(self._thread, self._attempt, work)
+
+    def sync(self) -> None:
+        """Force what has been committed onto the disk. Call it from any other thread, so that no commit waits."""
+        with contextlib.suppress(OSError), open(f"{self.path}-wal", "rb") as log_file:
+            os.fsync(log_file.fileno())
 
     async def close(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._disconnect)
@@ -65,14 +73,13 @@ class Database:
     def _connect(self) -> sqlite3.Connection:
         if self._connection is None:
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            connection = sqlite3.connect(self.path, timeout=0.5)
+            connection = sqlite3.connect(self.path, timeout=0.5, isolation_level=None)
             try:
                 check_version(self.path, connection)
                 if (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
                     raise DamagedError(verdict)
                 # A commit is safe from a crash of the process at once, and from a power cut after `sync`.
-                pragmas = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;"
-                connection.executescript(f"{pragmas} BEGIN; {self._schema} PRAGMA user_version = {VERSION}; COMMIT;")
+                connection.executescript(f"{_PRAGMAS} BEGIN; {self._schema} PRAGMA user_version = {VERSION}; COMMIT;")
             except BaseException:
                 connection.close()
                 raise
@@ -98,9 +105,3 @@ class Database:
         message = f"{self.path} is corrupt ({cause}). It was set aside as {target}; what it held is NOT in use"
         log(logging.CRITICAL, "store_corrupt", message)
         return True
-
-
-def sync(connection: sqlite3.Connection) -> Any:
-    """Force what has been committed onto the disk."""
-    connection.commit()
-    return connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()

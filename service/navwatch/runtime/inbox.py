@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 OVERHEAD = 200
 """Bytes of memory that a waiting message takes beyond its payload."""
-SLICE = 0.002
+SLICE = 0.0003
 
 
 class Waiting(NamedTuple):

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import aiomqtt
-from prometheus_client import Histogram
 from pydantic import ValidationError
 
 from navwatch.monitor.fleet import NOTHING_NEW, Fleet
@@ -21,8 +20,7 @@ from navwatch_protocol.topics import parse_topic
 
 from .inbox import Inbox, Waiting
 from .logs import Throttle, log
-
-_BUCKETS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+from .metrics import Latency
 
 
 class Intake:
@@ -37,9 +35,7 @@ class Intake:
         adopted: Callable[[Alarm], None],
     ) -> None:
         self.inbox = Inbox(settings.limits.queue_bytes, self._handle, self._shed)
-        self.latency = Histogram(
-            "navwatch_latency_seconds", "From a message's arrival to its verdict.", buckets=_BUCKETS, registry=None
-        )
+        self.latency = Latency()
         self._fleet, self._throttle, self._limits = fleet, throttle, settings.limits
         self._installed, self._removed, self._adopted = installed, removed, adopted
         self._parse = functools.lru_cache(16384)(functools.partial(parse_topic, prefix=settings.broker.prefix))

@@ -16,13 +16,18 @@ from .database import DamagedError, check_version
 
 FILE = "journal.sqlite"
 SCHEMA = """
+PRAGMA wal_autocheckpoint = 4000;
 CREATE TABLE IF NOT EXISTS events (
     id INTEGER PRIMARY KEY, node TEXT NOT NULL, seq INTEGER NOT NULL, written REAL NOT NULL, message TEXT NOT NULL,
-    delivered INTEGER NOT NULL DEFAULT 0, UNIQUE (node, seq));
+    subject TEXT NOT NULL, delivered INTEGER NOT NULL DEFAULT 0, UNIQUE (node, seq));
 CREATE INDEX IF NOT EXISTS undelivered ON events (id) WHERE NOT delivered;
 CREATE TABLE IF NOT EXISTS alarms (
     node TEXT NOT NULL, subject TEXT NOT NULL, message TEXT NOT NULL, PRIMARY KEY (node, subject)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS seqs (node TEXT PRIMARY KEY, seq INTEGER NOT NULL) WITHOUT ROWID;
+CREATE TRIGGER IF NOT EXISTS latest AFTER INSERT ON events BEGIN
+    INSERT INTO alarms VALUES (new.node, new.subject, new.message) ON CONFLICT DO UPDATE SET message = new.message;
+    INSERT INTO seqs VALUES (new.node, new.seq) ON CONFLICT DO UPDATE SET seq = max(seq, new.seq);
+END;
 """
 
 
@@ -57,20 +62,20 @@ def load(connection: sqlite3.Connection) -> Contents:
 
 
 def append(entries: Sequence[Entry], connection: sqlite3.Connection) -> bool:
-    for node, subject, seq, message in entries:
-        if not message:
-            connection.execute("DELETE FROM alarms WHERE node = ? AND subject = ?", (node, subject))
-            continue
-        insert = "INSERT OR IGNORE INTO events (node, seq, written, message) VALUES (?, ?, ?, ?)"
-        connection.execute(insert, (node, seq, time.time(), message))
-        connection.execute("REPLACE INTO alarms VALUES (?, ?, ?)", (node, subject, message))
-        connection.execute(
-            "INSERT INTO seqs VALUES (?, ?) ON CONFLICT DO UPDATE SET seq = max(seq, excluded.seq)", (node, seq)
-        )
+    """A lone event is a lone statement, since each one waits its turn for the interpreter with the busy loop."""
+    if len(entries) > 1:
+        connection.execute("BEGIN")
+    for entry in entries:
+        if entry.message:
+            insert = "INSERT OR IGNORE INTO events (node, subject, seq, message, written) VALUES (?, ?, ?, ?, ?)"
+            connection.execute(insert, (*entry, time.time()))
+        else:
+            connection.execute("DELETE FROM alarms WHERE node = ? AND subject = ?", entry[:2])
     return True
 
 
 def mark_delivered(entries: Sequence[Entry], connection: sqlite3.Connection) -> None:
+    connection.execute("BEGIN")
     connection.executemany(
         "UPDATE events SET delivered = 1 WHERE node = ? AND seq = ?", [(e.node, e.seq) for e in entries]
     )

@@ -5,11 +5,15 @@ written here, and the library is left the process's own.
 """
 
 import asyncio
+import bisect
 import functools
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 
-from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry, Histogram, generate_latest
+from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry, generate_latest
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
 
 from navwatch.monitor.frames import REASONS
 from navwatch.monitor.node import Node
@@ -102,8 +106,26 @@ def _add_node(lines: Lines, node: Node, status: Json, age: float) -> None:
             lines["subject_watched"].append(f"{labels} {name not in status['unwatched']:d}")
 
 
+class Latency(Collector):
+    """A histogram without the library's locks, which cost a twentieth of the service's time."""
+
+    _BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+
+    def __init__(self) -> None:
+        self._counts, self._sum = [0] * (len(self._BOUNDS) + 1), 0.0
+
+    def observe(self, seconds: float) -> None:
+        self._counts[bisect.bisect_left(self._BOUNDS, seconds)] += 1
+        self._sum += seconds
+
+    def collect(self) -> list[HistogramMetricFamily]:
+        buckets = list(zip([*map(str, self._BOUNDS), "+Inf"], itertools.accumulate(self._counts), strict=True))
+        about = "From a message's arrival to its verdict."
+        return [HistogramMetricFamily("navwatch_latency_seconds", about, buckets, self._sum)]
+
+
 class Metrics:
-    def __init__(self, latency: Histogram) -> None:
+    def __init__(self, latency: Latency) -> None:
         self._registry = CollectorRegistry()
         for collector in (PROCESS_COLLECTOR, GC_COLLECTOR, latency):
             self._registry.register(collector)

@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from navwatch.settings import Storage
 
 from . import journal
-from .database import Database, sync
+from .database import Database
 from .journal import Entry
 
 JOURNAL_PATIENCE = 0.5
@@ -25,21 +25,23 @@ class Outbox:
         self.database = Database(settings.directory / journal.FILE, journal.SCHEMA)
         self._settings = settings
         most = settings.retention_events + 10_000
-        self._new: deque[Entry] = deque(maxlen=most)
-        """Not yet offered to the journal."""
+        self._held: deque[Entry] = deque(maxlen=most)
+        """Waiting for the journal before they are sent."""
         self._unwritten: deque[Entry] = deque(maxlen=most)
         """Not yet known to be in it."""
         self._unsent: deque[Entry] = deque(maxlen=most)
         self._settling: deque[tuple[float, Entry]] = deque(maxlen=most)
         self._writing: asyncio.Future[bool | None] | None = None
         self._upkeep: asyncio.Future[object] | None = None
-        self._arrived, self._sendable = asyncio.Event(), asyncio.Event()
+        self._syncing: asyncio.Future[None] | None = None
+        self._impatience: asyncio.TimerHandle | None = None
+        self._sendable = asyncio.Event()
         self._unsynced = False
         self._pruned = -float("inf")
 
     def __len__(self) -> int:
         """Events that the broker has not acknowledged."""
-        return len(self._new) + len(self._unsent)
+        return len(self._held) + len(self._unsent)
 
     async def load(self) -> journal.Contents | None:
         if contents := await self.database.submit(journal.load):
@@ -47,44 +49,49 @@ class Outbox:
         return contents
 
     def add(self, entry: Entry) -> None:
-        self._new.append(entry)
-        self._arrived.set()
+        self._held.append(entry)
+        self._unwritten.append(entry)
+        self._write()
+        if not self.database.ok:
+            self._release(0)
+        elif self._impatience is None:
+            self._impatience = asyncio.get_running_loop().call_later(JOURNAL_PATIENCE, self._give_up)
 
-    async def write_forever(self) -> None:
-        while True:
-            await self._arrived.wait()
-            self._arrived.clear()
-            entries = list(self._new)
-            self._unwritten += entries
-            deadline = time.monotonic() + (JOURNAL_PATIENCE if self.database.ok else 0.0)
-            while self._unwritten and (patience := deadline - time.monotonic()) > 0:
-                writing = self._write()
-                await asyncio.wait([writing], timeout=patience)
-                self.database.ok &= writing.done()
-                if not self.database.ok:
-                    break
-            for _ in entries:
-                self._unsent.append(self._new.popleft())
-            self._sendable.set()
-
-    def _write(self) -> "asyncio.Future[bool | None]":
-        if self._writing is None:
+    def _write(self) -> None:
+        if self._unwritten and self._writing is None:
             self._writing = self.database.submit(functools.partial(journal.append, list(self._unwritten)))
             self._writing.add_done_callback(functools.partial(self._written, len(self._unwritten)))
-        return self._writing
 
     def _written(self, count: int, writing: "asyncio.Future[bool | None]") -> None:
         self._writing = None
-        if not writing.cancelled() and writing.result():
-            self._unsynced = True
-            for _ in range(count):
-                self._unwritten.popleft()
+        if writing.cancelled() or not writing.result():
+            self._release(0)
+            return
+        self._unsynced = True
+        for _ in range(min(count, len(self._unwritten))):
+            self._unwritten.popleft()
+        self._release(len(self._unwritten))
+        self._write()
+
+    def _give_up(self) -> None:
+        self.database.ok = False
+        self._release(0)
+
+    def _release(self, keep: int) -> None:
+        """Let all but the last `keep` events go to the broker."""
+        while len(self._held) > keep:
+            self._unsent.append(self._held.popleft())
+        self._sendable.set()
+        if self._impatience:
+            self._impatience.cancel()
+        loop = asyncio.get_running_loop()
+        self._impatience = loop.call_later(JOURNAL_PATIENCE, self._give_up) if self._held else None
 
     async def send_forever(self, publish: Callable[[Entry], Awaitable[None]], standing: Iterable[Entry]) -> None:
         """For one connection. It begins with all that the broker may have lost: `standing` is the retained state."""
         self._unsent.extendleft(entry for _, entry in reversed(self._settling))
         self._settling.clear()
-        waiting = {entry[:2] for entry in (*self._unsent, *self._new)}
+        waiting = {entry[:2] for entry in (*self._unsent, *self._held)}
         self._unsent.extendleft(sorted((e for e in standing if e[:2] not in waiting), key=lambda entry: -entry.seq))
         while True:
             while self._unsent:
@@ -97,27 +104,28 @@ class Outbox:
 
     def upkeep(self, broker_heard: float) -> None:
         """Once a second: retry failed writes, record deliveries, apply retention, and sync."""
-        if self._unwritten:
-            self._write()
+        if self._unsynced and (self._syncing is None or self._syncing.done()):
+            self._unsynced = False
+            self._syncing = asyncio.get_running_loop().run_in_executor(None, self.database.sync)
+        self._write()
         if self._unwritten or (self._upkeep and not self._upkeep.done()):
             return
         delivered = []
         while self._settling and self._settling[0][0] + SETTLE < broker_heard:
             delivered.append(self._settling.popleft()[1])
-        if delivered or self._unsynced or not self.database.ok or time.monotonic() > self._pruned + 3600:
-            self._unsynced = False
+        if delivered or not self.database.ok or time.monotonic() > self._pruned + 3600:
             self._upkeep = self.database.submit(functools.partial(self._tidy, delivered))
 
-    def _tidy(self, delivered: list[Entry], connection: sqlite3.Connection) -> object:
+    def _tidy(self, delivered: list[Entry], connection: sqlite3.Connection) -> None:
         journal.mark_delivered(delivered, connection)
         if time.monotonic() > self._pruned + 10:
             journal.prune(self._settings.retention_days, self._settings.retention_events, connection)
             self._pruned = time.monotonic()
-        return sync(connection)
 
     async def close(self, *, broker_alive: bool) -> None:
-        self._unwritten += self._new
         await self.database.submit(functools.partial(journal.append, list(self._unwritten)))
+        self._unwritten.clear()
+        self._pruned = -float("inf")
         delivered = [entry for _, entry in self._settling] if broker_alive else []
         await self.database.submit(functools.partial(self._tidy, delivered))
         await self.database.close()

@@ -33,6 +33,8 @@ class _Watch:
     epochs: int
     rejected: int
     rotated: float
+    has_spoken: bool = False
+    """A state restored from disk says nothing about the present."""
     saved: float = -float("inf")
     saved_at: tuple[int, int] = (-1, -1)
 
@@ -65,7 +67,9 @@ class Rounds:
         return float(max(self._settings.detection.link_timeout, STALE_PERIODS * period))
 
     def status(self, node: Node) -> Json:
-        return status(node, time.time(), silent=self.age(node) > self._timeout(node))
+        watch = self._watch(node)
+        silent = self.age(node) > self._timeout(node) or not (watch.has_spoken or node.epochs != watch.epochs)
+        return status(node, time.time(), silent=silent)
 
     async def run_forever(self, guard: Callable[[Node, Callable[[Node], None]], None]) -> None:
         """The visits are spread over the period, so that a large fleet does not hold up the epochs."""
@@ -85,7 +89,7 @@ class Rounds:
         watch, now = self._watch(node), time.monotonic()
         spoke = node.epochs != watch.epochs
         if spoke:
-            watch.heard, watch.epochs, watch.rejected = now, node.epochs, node.rejected
+            watch.heard, watch.epochs, watch.rejected, watch.has_spoken = now, node.epochs, node.rejected, True
         self._check_link(node, watch, spoke)
         node.book.end_shelves(node.t, time.time())
         message = self.status(node)

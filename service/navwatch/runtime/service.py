@@ -78,8 +78,7 @@ class Service:
         gc.freeze()  # Numba's objects would otherwise be walked by every full collection, for tens of milliseconds.
         self.started, self.rounds.last = True, time.monotonic()
         async with asyncio.TaskGroup() as group:
-            forever = (self.outbox.write_forever(), self.link.run_forever(), self._upkeep())
-            tasks = [group.create_task(work) for work in forever]
+            tasks = [group.create_task(self.link.run_forever()), group.create_task(self._upkeep())]
             rounds = group.create_task(self.rounds.run_forever(self.intake.guard))
             await self.stop.wait()
             rounds.cancel()

@@ -66,7 +66,7 @@ def follow_reset(sensor: Record, pool: Array, t: float) -> bool:
         held_mean, held_P2 = reference(sensor, pool, r.HELD)
         copy(matrix(mean, 0, 1, m), matrix(held_mean, 0, 1, m))
         copy(P2, held_P2)
-        sensor.held = 1
+        sensor.held = r.REMEMBERED
     if sensor.restart or grown == sensor.n or sensor.dynamics >= r.LINEAR:
         anchor_all(sensor, pool, r.FIXED, t)
     else:  # The axes are independent, so the others keep their evidence.
@@ -80,6 +80,8 @@ def follow_reset(sensor: Record, pool: Array, t: float) -> bool:
 @kernel
 def back_to_normal(sensor: Record, pool: Array, limit: float) -> bool:
     """Whether a reset filter has converged again, and onto the drift that was normal before the alarm."""
+    if sensor.held == r.FORGOTTEN:
+        return False
     mean, P2 = reference(sensor, pool, r.HELD)
     P1 = matrix(pool, sensor.P1, sensor.m, sensor.m)
     for i in range(sensor.n):

@@ -168,7 +168,9 @@ def step_sensor(
         _test(sensor, fixed, r.FIXED, r.FIXED, const, pool, work, t)
     if rolling.role != r.OFF:
         _test(sensor, rolling, 1, 2, const, pool, work, t)
-    may_clear = not sensor.held or references.back_to_normal(sensor, pool, node.clear_ratio * fixed.level)
+    may_clear = not sensor.held or references.back_to_normal(
+        sensor, pool, node.clear_ratio * max(fixed.level, rolling.level)
+    )
     judge(node, sensor, tests, t, may_clear)
     if rolling.role != r.OFF:
         references.roll(node, sensor, pool, t)

@@ -1,0 +1,62 @@
+import tomllib
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from tests.shared_files import shared
+from tests.streams import cli, cli_json, raised, write_recording
+
+MODEL = {"rate": 1, "sources": {"z": {"channels": ["a", "b"]}}}
+
+
+def recording(path, scale, rho, seed, count=3000, fault=1.0):
+    z = signal.lfilter(
+        [np.sqrt(1 - rho**2)], [1, -rho], np.random.default_rng(seed).standard_normal((count, 2)), axis=0
+    )
+    z[-100:] *= fault
+    return write_recording(
+        path, [{"t": t, "innovations": {"z": {"d": scale * d, "S": [1, 1]}}} for t, d in enumerate(z)], MODEL
+    )
+
+
+@pytest.mark.parametrize(("scale", "rho"), [(0.1, 0.0), (4.0, 0.0), (1.0, 0.9)])
+def test_calibration_sharpens_a_conservative_filter_and_quiets_an_optimistic_one(tmp_path, scale, rho):
+    fitted = tmp_path / "fitted.toml"
+    result = cli_json("calibrate", recording(tmp_path / "a", scale, rho, 0), "-o", fitted)
+    source = tomllib.loads(fitted.read_text())["nodes"]["n"]["sources"]["z"]
+    # Upper confidence limits, from at least 300 independent samples: 7% high, give or take 4%.
+    assert 0.97 < source["sigma_scale"] / scale < 1.2
+    assert source["correlation"] == pytest.approx(rho, abs=0.06)
+    assert "too little data" in result["warnings"][0]
+    healthy, faulty = recording(tmp_path / "b", scale, rho, 1), recording(tmp_path / "c", scale, rho, 1, fault=6)
+    assert [cli("replay", path, "-c", fitted).exit_code for path in (healthy, faulty)] == [0, 1]
+    assert [cli("replay", path).exit_code for path in (healthy, faulty)] == ([0, 0] if scale < 1 else [1, 1])
+
+
+def test_a_short_run_lowers_nothing_and_an_old_file_is_kept(tmp_path):
+    arguments = ("calibrate", recording(tmp_path / "a", 0.1, 0, 0, count=20), "-o", tmp_path / "fitted.toml")
+    (evidence,) = cli_json(*arguments)["evidence"]
+    assert (evidence["sigma_scale"], "too little data" in evidence["remark"]) == (1, True)
+    assert "--force" in cli(*arguments).stderr
+
+
+def test_a_budget_that_the_data_can_show_brings_no_warning(tmp_path):
+    assert not cli_json("calibrate", recording(tmp_path / "a", 1, 0, 0), "-o", tmp_path / "b", "--budget", 5)[
+        "warnings"
+    ]
+
+
+def test_calibrated_on_px4s_estimator(tmp_path):
+    cli("calibrate", shared("injected/healthy-1.jsonl"), shared("injected/healthy-2.jsonl"), "-o", tmp_path / "fitted")
+
+    def replay(name):
+        return cli_json("replay", shared(f"injected/{name}.jsonl"), "--config", tmp_path / "fitted")
+
+    def blamed(name):
+        return {alarm["blame"]["favours"] for alarm in raised(replay(name)) if alarm["blame"]} - {None}
+
+    assert not replay("healthy-3")["alarms"]
+    assert 300 < raised(replay("ramp-slow"), kind="drift")[0]["t"] < 400
+    assert blamed("step") == {"gyro"}
+    assert blamed("compass-offset") == {"heading"}

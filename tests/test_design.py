@@ -1,0 +1,183 @@
+"""The simulations, and the design and evaluation commands."""
+
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from navwatch.design import voyage
+from navwatch.monitor.catalogue import SOURCE_TESTS
+from navwatch.offline import evaluation, trials
+from navwatch.sim import SCENARIOS, aircraft, sins
+from navwatch.sim.scenario import Fault
+from navwatch.stats import cr2_law
+from tests.shared_files import ROOT
+from tests.streams import Monitor, binomial_bounds, cli, cli_json, raised
+
+
+@pytest.mark.parametrize("name", ["sins", "aircraft"])
+def test_the_simulated_filters_are_consistent(name):
+    scenario = SCENARIOS[name]
+    runs = scenario.runs(scenario.dt * (1000 if name == "sins" else 60), Fault(), range(200))
+    total = sum(run.error[-1] @ np.linalg.solve(run.columns["", "P"][-1], run.error[-1]) for run in runs)
+    low, high = stats.chi2.interval(1 - 1e-4, 200 * len(scenario.model["states"]))
+    assert low < total < high
+
+
+def test_the_ship_has_the_schuler_period_and_the_aircraft_needs_its_regulator():
+    frequencies = np.sort(np.angle(np.linalg.eigvals(sins.system().phi)))[-2:] / sins.DT
+    assert 2 * np.pi / frequencies.mean() / 60 == pytest.approx(84.4, rel=0.01)
+    A, B, K = aircraft.matrices()
+    assert abs(np.linalg.eigvals(A - B @ K)).max() < 1 < abs(np.linalg.eigvals(A)).max()
+
+
+@pytest.mark.parametrize("fault", ["none", "step", "ramp", "noise", "outliers", "stuck"])
+@pytest.mark.parametrize("scenario", ["sins", "aircraft"])
+def test_simulated_recordings_replay(tmp_path, scenario, fault):
+    onset, duration = (7200, 14400) if scenario == "sins" else (10, 20)
+    cli("simulate", scenario, "--fault", fault, "--duration", duration, "-o", tmp_path / "run")
+    result = cli_json("replay", tmp_path / "run")
+    assert all(alarm["t"] >= onset for alarm in result["alarms"])
+    if fault == "outliers":
+        assert sum(test["exceedances"] for test in result["tests"] if test["test"] == "nis") > 0
+    else:
+        assert bool(raised(result)) == (fault != "none")
+
+
+def test_a_seed_gives_one_run():
+    runs = [cli("simulate", "sins-reduced", "--duration", 100, "--seed", seed).stdout for seed in (1, 1, 2)]
+    assert runs[0] == runs[1] != runs[2]
+
+
+def test_printed_thresholds_and_their_true_levels():
+    rows = cli_json("design", "thresholds", "wishart_max", "wishart_sum", "--pfa", 0.05, "--printed")["rows"]
+    found = [(round(row["threshold"], 2), round(row["true_pfa"], 3)) for row in rows]
+    assert found == [(57.77, 0.05), (31.41, 0.99), (271.29, 0.05), (282.69, 0.036)]
+    quintic = cli_json("design", "thresholds", "cr2", "--ratios", "1.2,100", "--pfa", 1e-6, "--printed")["rows"][-1]
+    assert quintic["true_pfa"] > 1e4 * 1e-6
+
+
+def test_designed_thresholds_are_those_that_the_monitor_uses():
+    tests = [
+        test for test in SOURCE_TESTS if test != "limit" and not test.startswith(("measurement", "process", "state"))
+    ]
+    text = cli("design", "thresholds", *tests, "--pfa", 1e-6, "--channels", 2, "--past", 200, "--csv").stdout
+    designed = {row["test"]: float(row["threshold"]) for row in csv.DictReader(text.splitlines())}
+    monitor = Monitor({"sources": {"z": {"channels": ["a", "b"], "tests": dict.fromkeys(tests, "advisory")}}}, pfa=1e-6)
+    z = np.random.default_rng(0).standard_normal((230, 2))
+    monitor.send([{"t": k, "innovations": {"z": {"d": d, "S": [1, 1]}}} for k, d in enumerate(z)])
+    for test in tests:
+        t = 199 if "global" in test else 219 if "regional_f" in test else 200
+        (used,) = [c["threshold"] for c in monitor.checks if (c["test"], c["t"]) == (test, t)]
+        assert designed[test] == pytest.approx(used, rel=1e-4), test
+
+
+def test_kerrs_example_and_solving_for_b():
+    (row,) = cli_json("design", "interval", "--kerr-example")["rows"]
+    assert (row["eta_2"], row["eta_3"], round(row["b"], 3)) == (pytest.approx(3**0.5), pytest.approx(2), 1.966)
+    rows = cli_json("design", "interval", "--rho", 0.9999, "--probability", 0.010301658514016319)["rows"]
+    assert rows[1]["b"] == pytest.approx(3.5)
+
+
+@pytest.mark.parametrize("states", [["gyro_x"], ["gyro_x", "gyro_y"], ["gyro_x", "gyro_y", "gyro_z"]])
+def test_predicted_pd_against_the_simulated_ship(states):
+    fault = Fault("step", 0.25, 1000)
+    view = voyage.outlook(sins.system(), states, 3000, sins.in_si(fault))
+    row, block = voyage.detection_sheet(view, 1e-2, 2).rows[-1], np.ix_(view.index, view.index)
+    finals = [run.columns["", "x"][-1, view.index] for run in sins.FULL.runs(3000, fault, range(600))]
+    count = sum(
+        cr2_law.statistic(*cr2_law.canonical(w, view.P1[-1][block], view.P2[-1][block])) > row["K1"] for w in finals
+    )
+    low, high = binomial_bounds(600, row["pd"])
+    assert 60 < low <= count <= high < 540
+
+
+def test_serial_covariance_against_the_simulated_ship():
+    view = voyage.outlook(sins.system(), ["gyro_z"], 3000, Fault())
+    x = np.array([run.columns["", "x"][[299, 599], -1] for run in sins.FULL.runs(3000, Fault(), range(1500))])
+    assert x.T @ x / 1500 / voyage.serial_covariance(sins.system(), view, [299, 599]) == pytest.approx(1, abs=0.15)
+
+
+def test_a_pinned_schedule_is_used_until_p1_departs_from_it(tmp_path):
+    cli("design", "schedule", "--duration", 2000, "--pfa", 1e-4, "-o", tmp_path / "schedule.json")
+    (tmp_path / "pin.toml").write_text("[nodes.sins]\nschedule = 'schedule.json'")
+    lines = [json.loads(line) for line in cli("simulate", "sins", "--duration", 2000).stdout.splitlines()]
+    for line in lines[301:]:
+        line["payload"]["P"] = (0.7 * np.array(line["payload"]["P"])).tolist()
+    (tmp_path / "run").write_text("\n".join(map(json.dumps, lines)))
+
+    def thresholds(*options):
+        result = cli_json("replay", tmp_path / "run", "--trace", tmp_path / "trace", *options)
+        checks = map(json.loads, (tmp_path / "trace").read_text().splitlines())
+        return np.array([c["threshold"] for c in checks if c["test"] == "cr2"]), result["nodes"]["sins"]["notes"]
+
+    (tmp_path / "loose.toml").write_text("[detection]\npfa = 1e-4")
+    pinned, notes = thresholds("-c", tmp_path / "pin.toml")
+    assert pinned[:600] == pytest.approx(thresholds("-c", tmp_path / "loose.toml")[0][:600], rel=1e-3)
+    assert (pinned[600:] == thresholds()[0][600:]).all()
+    assert "gyro1: P1 has departed" in " ".join(notes)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["thresholds"],
+        ["schedule", ROOT / "examples/system.toml", "--duration", 100],
+        [
+            "detection",
+            ROOT / "examples/system.toml",
+            "--duration",
+            1200,
+            "--fault",
+            "ramp",
+            "--size",
+            6e-7,
+            "--anchor",
+            600,
+        ],
+        ["roc", "--duration", 1000],
+        ["window", "--windows", "5,20", "--runs", 10, "--horizon", 50],
+    ],
+    ids=lambda arguments: arguments[0],
+)
+def test_tables_and_plots(tmp_path, arguments):
+    result = cli("design", *arguments, "--plot", tmp_path / "plot.png")
+    assert (result.exit_code, result.stdout.count("\n") > 5) == (0, True)
+    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["thresholds", "nys"],
+        ["thresholds", "--pfa", "nan"],
+        ["detection", "--sensor", "x"],
+        ["schedule", "absent.toml"],
+    ],
+)
+def test_bad_requests_exit_with_two(arguments):
+    assert cli("design", *arguments).exit_code == 2
+
+
+def test_a_thousand_healthy_hours_stay_within_a_measurable_budget():
+    compared = {("navwatch", 1.0): evaluation.monitors(1.0)["navwatch"]}
+    (row,) = evaluation.Evaluation().false_alarms(sins.FULL, compared, "").rows
+    assert 0 < row["low"] < row["high"] < 1.0
+
+
+def test_intervals_of_the_summary():
+    summary = trials.summarise([*range(1, 91), *[np.inf] * 10])
+    interval = stats.binomtest(90, 100).proportion_ci()
+    assert (summary["pd_low"], summary["pd_high"]) == pytest.approx(tuple(interval))
+    assert (summary["delay_low"], summary["delay_high"]) == (40, 61)  # The textbook ranks for a median of 100.
+
+
+def test_the_evaluation_runs_whole(tmp_path):
+    result = cli_json("evaluate", "--runs", 3, "--hours", 10, "--plots", tmp_path)
+    pd = {row["monitor"]: row["pd"] for row in result["ramp"]["rows"] if row["size"] == 0.05}
+    assert (pd["navwatch"], pd["5-sigma gate"], len(pd)) == (1, 0, 5)
+    delay = {row["test"]: row["delay"] for row in result["hajiyev"]["rows"] if (row["factor"], row["pfa"]) == (5, 1e-6)}
+    assert delay["wishart_max"] < (delay["wishart_sum"] or np.inf)
+    assert (tmp_path / "ramp.png").exists()

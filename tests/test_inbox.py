@@ -1,0 +1,46 @@
+import asyncio
+import time
+
+from navwatch.runtime.inbox import OVERHEAD, Inbox, Waiting
+
+
+def run(scenario, room=100):
+    handled, shed = [], []
+
+    async def main():
+        inbox = Inbox(room * (OVERHEAD + 4), lambda node, message: handled.append((node, message.payload)), shed.append)
+
+        def put(node, number, kind="epoch"):
+            inbox.put(node, Waiting(kind, b"%4d" % number, time.monotonic()))
+            assert inbox.size <= room * (OVERHEAD + 4)
+
+        scenario(inbox, put)
+        inbox.resume()
+        for _ in range(10_000):
+            await asyncio.sleep(0)
+
+    asyncio.run(main())
+    return [(node, int(payload)) for node, payload in handled], shed
+
+
+def test_the_flooder_alone_loses_its_oldest_epochs_and_the_others_go_first():
+    def scenario(_, put):
+        put("flood", -1, "model")
+        for k in range(1000):
+            put("flood", k)
+            if k % 100 == 0:
+                put("quiet", k)
+
+    handled, shed = run(scenario)
+    assert [k for node, k in handled[:20] if node == "quiet"] == list(range(0, 1000, 100))
+    kept = [k for node, k in handled if node == "flood"]
+    assert (set(shed), kept) == ({"flood"}, [-1, *range(len(shed), 1000)])
+
+
+def test_a_node_that_waits_for_thresholds_holds_up_no_other():
+    def scenario(inbox, put):
+        inbox.hold("new")
+        put("new", 1)
+        put("old", 2)
+
+    assert run(scenario) == ([("old", 2)], [])

@@ -1,0 +1,212 @@
+"""`navwatch replay` on recordings and tables, clean and as people really save them."""
+
+import json
+import re
+import tracemalloc
+
+import pytest
+
+from navwatch import recordings
+from navwatch.offline.replay import Replay
+from navwatch.recordings import cells
+from navwatch.recordings.reading import Reading
+from tests import streams
+from tests.streams import cli, cli_json, epochs, raised, write_recording
+
+STREAM = epochs(260, disturb=streams.noisy(200))
+MAPPING = """
+node = "n"
+rate = 1
+[sensors.gyro1]
+estimate = "g{x,y}"
+variance = "p{x,y}"
+covariance = "pxy"
+dynamics = { type = "random_walk", q = 1e-4 }
+[sources.aid]
+innovation = ["c"]
+sigma = ["c_sd"]
+"""
+
+
+def table(stream, factor=1.0):
+    rows = [["t", "gx", "gy", "px", "py", "pxy", "c", "c_sd", "remark"]]
+    for e in stream:
+        aid, (P0, P1, _) = e["innovations"]["aid"], e["P"]
+        source = [aid["d"][2] * factor, aid["S"][2][2] ** 0.5 * factor] if e["t"] % 7 else ["", ""]
+        rows.append([e["t"], *e["x"][:2], P0[0], P1[1], P0[1], *source, "ok"])
+    return "".join(",".join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.fixture
+def replay_table(tmp_path):
+    def run(data, mapping=MAPPING, parse=True):
+        (tmp_path / "table").write_bytes(data if isinstance(data, bytes) else data.encode())
+        (tmp_path / "map.toml").write_text(mapping)
+        return (cli_json if parse else cli)("replay", tmp_path / "table", "--map", tmp_path / "map.toml")
+
+    return run
+
+
+def outcome(result):
+    return {key: result[key] for key in ("nodes", "tests", "alarms")}
+
+
+def test_exit_codes_summary_json_and_trace(tmp_path):
+    quiet = cli("replay", write_recording(tmp_path / "quiet", STREAM[:150]), "--trace", tmp_path / "trace")
+    assert (quiet.exit_code, "No alarm." in quiet.stdout) == (0, True)
+    checks = list(map(json.loads, (tmp_path / "trace").read_text().splitlines()))
+    assert list(checks[0]) == ["node", "t", "subject", "test", "statistic", "threshold"]
+    assert len(checks) == sum(test["checks"] for test in cli_json("replay", tmp_path / "quiet")["tests"])
+    faulty = cli("replay", write_recording(tmp_path / "faulty", STREAM))
+    assert (faulty.exit_code, "RAISED  n/aid" in faulty.stdout) == (1, True)
+    assert cli("replay", tmp_path / "quiet", "--trace", tmp_path / "quiet").exit_code == 2
+    assert cli_json("replay", tmp_path / "quiet")["nodes"]["n"]["epochs"] == 150
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (None, "No such file"),
+        (b"", "empty"),
+        (bytes(range(256)), "not a JSON Lines recording"),
+        (b"\x1f\x8b\x08", "gzip"),
+        (b"t,x\n1,2\n", "--map"),
+        (b'[{"t": 1}]', "no messages"),
+        (b'{"topic": "navwatch/n/epoch", "payload": {"t": 1}}\n', "it has no model"),
+        (
+            b'{"topic": "navwatch/n/model", "payload": {}}\n{"topic": "navwatch/n/epoch", "payload": {"t": 1}}',
+            "nothing could",
+        ),
+        (b"\x00\x06\x10\x00\x00\x00\x00\x00\xfd" + bytes(20), "telemetry log"),
+    ],
+)
+def test_unusable_input_is_refused_in_one_line(tmp_path, data, words):
+    if data is not None:
+        (tmp_path / "file").write_bytes(data)
+    result = cli("replay", tmp_path / "file")
+    assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
+    assert words in result.stderr
+
+
+def as_strings(text):
+    entries = map(json.loads, text.splitlines())
+    return "".join(
+        json.dumps({"tst": "x", "topic": e["topic"], "payload": json.dumps(e["payload"])}) + "\n" for e in entries
+    )
+
+
+SAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+    "title": lambda text: ("Sea trial, day 2\n\n" + text).encode(),
+    "no final newline": lambda text: text.rstrip().encode(),
+}
+RECORDINGS = SAVED | {
+    "mosquitto_sub": lambda text: as_strings(text).encode(),
+    "another prefix": lambda text: text.replace("navwatch/", "site/a/").encode(),
+    "letter case": lambda text: text.replace('"topic"', '"Topic"').replace('"payload"', '"PAYLOAD"').encode(),
+    "with results": lambda text: (text + '{"topic": "navwatch/n/alarm/model", "payload": {}}\n').encode(),
+}
+TABLES = SAVED | {
+    "tabs": lambda text: text.replace(",", "\t").encode(),
+    "semicolons": lambda text: text.replace(",", ";").encode(),
+    "decimal commas": lambda text: ("sep=;\n" + text.replace(",", ";").replace(".", ",")).encode(),
+    "quoted decimal commas": lambda text: re.sub(
+        r"[^,\n]+", lambda m: '"' + m[0].replace(".", ",") + '"', text
+    ).encode(),
+    "letter case": lambda text: text.upper().encode(),
+    "padded": lambda text: text.replace(",", " , ").encode(),
+    "MATLAB": lambda text: ("% " + text.replace(",,,", ",NaN,NaN,").replace(",", "   ")).encode(),
+    "units row": lambda text: text.replace("\n", "\ns,rad/s,rad/s,,,,m,m,\n", 1).encode(),
+    "legacy remark": lambda text: text.replace("ok", '"5 °C,\nfoggy"').encode("cp1252"),
+    "empty cells below": lambda text: (text + ",,,,,,,,\n").encode(),
+}
+
+
+@pytest.mark.parametrize("way", RECORDINGS)
+def test_a_recording_as_saved(tmp_path, way):
+    clean = write_recording(tmp_path / "clean", STREAM)
+    (tmp_path / "saved").write_bytes(RECORDINGS[way](clean.read_text()))
+    assert outcome(cli_json("replay", tmp_path / "saved")) == outcome(cli_json("replay", clean))
+
+
+def test_damaged_lines_are_reported_and_the_rest_is_read(tmp_path):
+    lines = write_recording(tmp_path / "file", STREAM).read_text().splitlines()
+    lines[50], lines[-1] = lines[50][:40], lines[-1][:40]
+    (tmp_path / "file").write_text("\n".join(lines))
+    result = cli_json("replay", tmp_path / "file")
+    assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (258, 1)
+    assert "line 51" in result["problems"][0]
+    assert "cut short" in result["warnings"][0]
+
+
+def test_a_table_gives_what_the_same_epochs_give(replay_table):
+    result = replay_table(table(STREAM))
+    sensor = {"states": ["gx", "gy"], "dynamics": {"type": "random_walk", "q": 1e-4}}
+    monitor = streams.Monitor(
+        {"states": ["gx", "gy", "gz"], "rate": 1, "sensors": {"gyro1": sensor}, "sources": {"aid": {"channels": ["c"]}}}
+    )
+    for e in STREAM:
+        aid = e["innovations"]["aid"]
+        monitor.send(e | {"innovations": {"aid": {"d": aid["d"][2:], "S": [aid["S"][2][2]]}} if e["t"] % 7 else {}})
+    assert [t["max_ratio"] for t in result["tests"]] == pytest.approx(
+        [t["max_ratio"] for t in monitor.result()["tests"]]
+    )
+    scaled = replay_table(table(STREAM, 1000), MAPPING + "factor = 1e-3")
+    assert raised(scaled)[0]["size"] == pytest.approx(raised(result)[0]["size"])
+
+
+@pytest.mark.parametrize("way", TABLES)
+def test_a_table_as_saved(replay_table, way):
+    assert outcome(replay_table(TABLES[way](table(STREAM)))) == outcome(replay_table(table(STREAM)))
+
+
+@pytest.mark.parametrize(
+    ("data", "mapping", "words"),
+    [
+        (table(STREAM).replace("c_sd", "c_std"), MAPPING, "no column 'c_sd'; did you mean 'c_std'"),
+        (table(STREAM).replace("remark", "gx"), MAPPING, "2 columns are called 'gx'"),
+        (table(STREAM).partition("\n")[2], MAPPING, "no header row"),
+        (table(STREAM), MAPPING.replace("sigma", "sigmas"), "did you mean 'sigma'"),
+        (table(STREAM), MAPPING.replace('"p{x,y}"', '"px"'), "with 2 columns"),
+        ("t;gx;gy;px;py;pxy;c;c_sd\n1;1,234;2;1;1;0;1;1\n", MAPPING, "set decimal"),
+        (table(STREAM).replace(".", ","), MAPPING, "cells, and the header 9"),
+    ],
+    ids=range(7),
+)
+def test_what_is_ambiguous_or_wrong_is_named(replay_table, data, mapping, words):
+    result = replay_table(data, mapping, parse=False)
+    assert result.exit_code == 2
+    assert words in result.stderr
+
+
+def test_cells():
+    assert [cells.number(cell, ".") for cell in ("1,234.5", "1 234", "\u22121D-3", "N/A")] == [
+        1234.5,
+        1234,
+        -1e-3,
+        None,
+    ]
+    assert [cells.number(cell, ",") for cell in ("1.234,5", "1,234", "1,5E-03")] == [1234.5, 1.234, 1.5e-3]
+    for cell, decimal in (("1,234", "."), ("1.234", ","), ("1,5", "."), ("1_0", "."), ("5%", ".")):
+        with pytest.raises(ValueError, match="decimal"):
+            cells.number(cell, decimal)
+
+
+@pytest.mark.parametrize("kind", ["recording", "table"])
+def test_ten_times_the_file_takes_no_more_memory(tmp_path, kind):
+    (tmp_path / "map").write_text(MAPPING)
+    stream, peaks = epochs(6000), []
+    for count in (600, 600, 6000):
+        path = write_recording(tmp_path / "file", stream[:count])
+        if kind == "table":
+            path.write_text(table(stream[:count]))
+        tracemalloc.start()
+        assert Replay().feed(recordings.read(Reading(path, tmp_path / "map"))).fleet.nodes["n"].epochs == count
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]

@@ -1,0 +1,155 @@
+"""The service when things go wrong: crashes, outages, bad disks and floods."""
+
+import contextlib
+import json
+import resource
+import signal
+import sqlite3
+import time
+
+import psutil
+import pytest
+
+from benchmarks import faults
+from navwatch.runtime import journal
+from tests import streams
+from tests.servers import Client, Mosquitto, Service, get, wait_for
+from tests.streams import Monitor, epochs
+
+RAMP = epochs(2000, drift=streams.ramp(1200))
+JAMMED = epochs(260, disturb=streams.noisy(200))
+ONLINE = "navwatch/navwatch/online"
+
+
+@pytest.mark.parametrize("how", ["stop", "kill"])
+def test_a_restart_during_a_slow_ramp_keeps_the_old_normal(mosquitto, client, tmp_path, how):
+    (expected,) = Monitor(trace=False).send(RAMP).alarms
+    cut = int(expected.t) - 30
+    with Service(tmp_path / "service", mosquitto.port, state={"checkpoint_period": 0.1}) as service:
+        client.send("n", streams.MODEL, RAMP[:cut])
+        wait_for(lambda: client.status("n").get("epochs") == cut)
+        time.sleep(1.5)
+        assert getattr(service, how)() in (0, None)
+        wait_for(lambda: client.payloads(ONLINE)[-1] == b"offline")
+        assert (client.status("n")["health"] == "blind") == (how == "stop")
+        client.send("n", None, RAMP[cut:])  # The broker keeps these for the service's session.
+        service.start()
+        assert client.alarm(subject="gyro1") | {"time": None} == expected.model_dump()
+        service.kill()
+        service.start()
+        assert (service.metric("alarm_active", subject="gyro1"), service.metric("subject_watched")) == (1, 0)
+        client.publish("navwatch/n/command", {"command": "acknowledge", "subject": "gyro1"})
+        assert client.alarm(event="acknowledged")["seq"] == 2
+
+
+def test_the_broker_may_start_late_and_lose_everything(need, tmp_path):
+    need("mosquitto")
+    broker = Mosquitto(tmp_path / "broker")
+    service = Service(tmp_path / "service", broker.port, detection={"link_timeout": 2})
+    with contextlib.ExitStack() as stack:
+        for process in (broker, service):
+            stack.callback(process.kill)
+        service.start(wait=False)
+        wait_for(lambda: "broker_down" in service.log())
+        assert (get(f"{service.url}/ready")[0], get(f"{service.url}/healthy")[0]) == (503, 200)
+        broker.start()
+        wait_for(service.ready, 7)
+        with Client(broker.port, "navwatch/+/alarm/+") as client:
+            client.send("n", streams.MODEL | {"rate": 100}, [e | {"t": e["t"] / 10} for e in JAMMED])
+            alarm = client.alarm(subject="aid")
+        broker.kill()
+        time.sleep(4)
+        assert service.metric("broker_connected") == service.metric("test_state", state="ok") == 0
+        broker.start()
+        with Client(broker.port, "navwatch/+/alarm/+", ONLINE) as client:
+            assert client.alarm(subject="aid") == alarm
+            time.sleep(1.5)
+            assert (client.payloads(ONLINE), client.alarms(kind="link")) == ([b"online"], [])
+
+
+def test_a_silent_connection_is_noticed_within_two_keepalives(mosquitto, tmp_path):
+    settings = {"broker": {"keepalive": 3}, "detection": {"link_timeout": 2}, "nodes": {"mute": {}}}
+    with Service(tmp_path / "service", mosquitto.port, **settings) as service:
+        mosquitto.process.send_signal(signal.SIGSTOP)
+        wait_for(lambda: not service.ready(), 2 * 3)
+        assert service.metric("alarm_active") == 0
+        mosquitto.process.send_signal(signal.SIGCONT)
+        wait_for(service.ready)
+
+
+@pytest.mark.parametrize("name", ["journal", "checkpoints"])
+def test_a_corrupt_store_is_set_aside_and_nothing_is_forgotten(mosquitto, service, client, name):
+    client.send("n", streams.MODEL, RAMP[:1700])
+    first = client.alarm(subject="gyro1")
+    service.stop()
+    path = service.folder / f"state/{name}.sqlite"
+    path.write_bytes(b"rubbish" * 1000)
+    service.start()
+    assert [found.read_bytes() for found in path.parent.glob("*.corrupt-*")] == [b"rubbish" * 1000]
+    assert '"critical"' in service.log()
+    client.send("n", None, RAMP[1700:])
+    service.wait_for_epochs(300)
+    assert service.metric("alarm_active", subject="gyro1") == service.metric("store_corrupt_total") == 1
+    client.publish("navwatch/n/command", {"command": "acknowledge", "subject": "gyro1"})
+    assert client.alarm(event="acknowledged")["seq"] > first["seq"]
+
+
+def test_a_store_from_a_later_release_is_left_alone(service):
+    service.stop()
+    with contextlib.closing(sqlite3.connect(service.folder / "state/journal.sqlite")) as connection:
+        connection.execute("PRAGMA user_version = 99")
+    service.start(wait=False)
+    assert (service.process.wait(60), "later navwatch" in service.log()) == (2, True)
+
+
+@pytest.mark.parametrize("trouble", ["full", "locked"])
+def test_a_bad_disk_does_not_stop_alarms_and_the_journal_catches_up(service, client, trouble):
+    process = psutil.Process(service.process.pid)
+    with contextlib.ExitStack() as stack:
+        if trouble == "full":
+            if not hasattr(process, "rlimit"):
+                pytest.skip("another process's limits can be set only on Linux")
+            stack.callback(process.rlimit, resource.RLIMIT_FSIZE, process.rlimit(resource.RLIMIT_FSIZE))
+            process.rlimit(resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
+        else:
+            stack.enter_context(contextlib.closing(sqlite3.connect(service.folder / "state/journal.sqlite"))).execute(
+                "BEGIN IMMEDIATE"
+            )
+        client.send("n", streams.MODEL, JAMMED)
+        alarm = client.alarm(subject="aid")
+        wait_for(lambda: service.metric("store_ok", store="journal") == 0)
+    wait_for(lambda: service.metric("store_ok") == 2)
+    assert alarm in map(json.loads, journal.history(service.folder / "state"))
+
+
+def test_retention_is_bounded(port, client, tmp_path):
+    with Service(tmp_path / "service", port, state={"retention_events": 5}, nodes={"n": streams.MODEL}) as service:
+        for _ in range(20):
+            client.publish("navwatch/n/command", {"command": "shelve", "subject": "aid"})
+        client.alarm(seq=20)
+        service.stop()
+    assert [json.loads(event)["seq"] for event in journal.history(service.folder / "state")] == [16, 17, 18, 19, 20]
+
+
+def test_random_kills_lose_no_alarm(need, tmp_path):
+    need("mosquitto")
+    outcome = faults.kills(tmp_path, 8)
+    assert outcome["journaled"] >= outcome["faults"] == 6
+    failures = (
+        "undelivered",
+        "nodes out of order",
+        "missed or forgotten",
+        "cleared during a fault",
+        "false alarms",
+        "resets",
+    )
+    assert {key: outcome[key] for key in failures} == dict.fromkeys(failures, 0)
+
+
+def test_a_flood_is_counted_and_a_quiet_nodes_alarm_arrives(need, tmp_path):
+    need("mosquitto")
+    outcome = faults.flood(tmp_path, 40_000, 8, limits={"queue_bytes": 1 << 20})
+    assert outcome["lost"] > 0
+    assert outcome["quiet node shed"] == 0
+    assert outcome["quiet node's alarm after, s"] is not None
+    assert outcome["peak MB, second half"] < outcome["peak MB, first half"] + 10
