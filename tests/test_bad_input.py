@@ -138,7 +138,7 @@ def test_gaps_in_seq_are_counted():
         (streams.model(gyro1={"dynamics": {"type": "random_walk", "q": -1}}), "sensors.gyro1.dynamics"),
         (streams.model(gyro1={"prior": {"P": [[1, 2], [2, 1]]}}), "not positive definite"),
         (streams.model(data={"channels": ["a"]}), "reserved"),
-        (streams.model(**{"a/b": {"channels": ["a"]}}), "pattern"),
+        (streams.model(**{"a/b": {"channels": ["a"]}}), "a name must be"),
         (streams.model(aid={"tests": {"nsi": "off"}}), "did you mean 'nis'"),
         (MODEL | {"rate": math.nan}, "rate"),
         ([], "JSON object"),

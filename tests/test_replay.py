@@ -184,7 +184,13 @@ def test_what_is_ambiguous_or_wrong_is_named(replay_table, data, mapping, words)
     assert words in result.stderr
 
 
+def test_a_spreadsheet_error_is_not_taken_for_a_comment(replay_table):
+    result = replay_table(table(STREAM).replace("\n5.0,", "\n# a remark\n#DIV/0!,"))
+    assert (result["nodes"]["n"]["rejected"], "line 7: column 't'" in result["problems"][0]) == (1, True)
+
+
 def test_cells():
+    assert [cells.number("0,25", "."), cells.number("0.25", ",")] == [0.25, 0.25]
     assert [cells.number(cell, ".") for cell in ("1,234.5", "1 234", "\u22121D-3", "N/A")] == [
         1234.5,
         1234,
@@ -192,7 +198,7 @@ def test_cells():
         None,
     ]
     assert [cells.number(cell, ",") for cell in ("1.234,5", "1,234", "1,5E-03")] == [1234.5, 1.234, 1.5e-3]
-    for cell, decimal in (("1,234", "."), ("1.234", ","), ("1,5", "."), ("1_0", "."), ("5%", ".")):
+    for cell, decimal in (("1,234", "."), ("1.234", ","), ("1_0", "."), ("5%", ".")):
         with pytest.raises(ValueError, match="decimal"):
             cells.number(cell, decimal)
 

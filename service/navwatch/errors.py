@@ -37,4 +37,6 @@ def explain(error: ValidationError, where: str = "") -> str:
     path = [str(part)[:64] for part in deepest["loc"] if "[" not in str(part) and "constrained-" not in str(part)]
     field = ".".join([where, *path] if where else path)
     cause = deepest["msg"].removeprefix("Value error, ")[:300]
+    if deepest["type"] == "string_pattern_mismatch":
+        cause = "a name must be 1 to 64 letters, digits, '_', '.' or '-'"
     return f"{field}: {cause}" if field else cause

@@ -3,6 +3,7 @@
 import re
 
 _EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_OTHER = {".": ",", ",": "."}
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -34,13 +35,14 @@ def number(cell: str, decimal: str, *, stated: bool = False) -> float | None:
 
     1,234 in a table of decimal points is taken as thousands only if the mapping has `stated` the decimal mark.
     """
-    other = "," if decimal == "." else "."
-    if other not in cell and "_" not in cell:
+    if _OTHER[decimal] not in cell and "_" not in cell:
         try:
             return float(cell.replace(",", ".")) if cell else None
         except ValueError:
             pass
     cell = _tidy(cell)
+    decimal = decimal if stated else decimal_mark(cell) or decimal  # A spreadsheet converts only some of its cells.
+    other = _OTHER[decimal]
     if cell.lower() in _EMPTY or cell.lower() in _WORDS:
         return _WORDS.get(cell.lower())
     if _EITHER.fullmatch(cell) and other in cell and not stated:
@@ -52,4 +54,4 @@ def number(cell: str, decimal: str, *, stated: bool = False) -> float | None:
             return float(cell.replace(",", "."))
         except ValueError:
             pass
-    raise ValueError(f"is not a number with the decimal mark {decimal!r} that the table uses")
+    raise ValueError(f"is not a number (the decimal mark is {decimal!r})")

@@ -107,7 +107,7 @@ def _from_aid_source(topics: Topics, aid: Aid) -> Series | None:
     d, S = (columns(topic, [part + suffix for suffix in suffixes]) for part in ("innovation", "innovation_variance"))
     # A sample that the gate rejected is evidence too.
     verdicts = [name for name in topic if name.startswith(("fused", "innovation_rejected"))]
-    return Series(seconds(topic), d, np.where(columns(topic, verdicts).any(axis=1)[:, None], S, 0.0))
+    return Series(seconds(topic), d, np.where(columns(topic, verdicts).any(axis=1, keepdims=True), S, 0.0))
 
 
 def _from_innovations(topics: Topics, aid: Aid) -> Series | None:

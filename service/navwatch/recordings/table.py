@@ -16,6 +16,8 @@ from .reading import Message, Reading, head_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _TITLE_LINES = 200
+_COMMENT = re.compile(r"\s*(%|#(?!#|[A-Z0-9/]+[!?]|N/A))")
+"""A row that begins with a spreadsheet's error, such as #DIV/0!, is bad data and no comment."""
 
 
 class _Header(NamedTuple):
@@ -75,7 +77,7 @@ def _rows(reading: Reading, layout: TableMapping, header: _Header) -> Iterator[t
     """Each data row's line number and cells, and whether its line was ended."""
     lines = reading.lines(layout.encoding)
     for number, text in itertools.islice(lines, header.line, None):
-        if text.strip(' \t\n\x1a\x00\xa0",;|') and not text.lstrip().startswith(("#", "%")):
+        if text.strip(' \t\n\x1a\x00\xa0",;|') and not _COMMENT.match(text):
             try:
                 row = _split(text.rstrip("\x1a"), header.delimiter, lines)
             except csv.Error as error:
