@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# pip is told not to compile, which is slow. Python must then be free to cache the few modules that it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench soak generate
 
 demo: $(VENV)/.demo

@@ -15,6 +15,7 @@ from rich.text import Text
 
 from navwatch import settings
 from navwatch.errors import InputError
+from navwatch.monitor.warmup import warm_up
 from navwatch.runtime import embedded, logs, mqtt
 from navwatch.runtime.service import Service
 from navwatch.sim.playing import ACTS, Act, play
@@ -46,6 +47,8 @@ def command(port: int, http_port: int, duration: float | None, only: str | None,
             stop.wait(duration)
         return
     with embedded.broker(port) as port, tempfile.TemporaryDirectory() as state:
+        click.echo("Starting the monitor. The first start compiles its kernels, which takes a while.")
+        warm_up()  # Quicker here than in the service's child process, and a demo can spare the memory.
         # Nothing is taken from the environment, which may point at a real broker and a real state directory.
         own = settings.Settings(
             broker=settings.Broker(url=f"mqtt://{embedded.HOST}:{port}"),
@@ -122,7 +125,6 @@ async def _show(own: settings.Settings, duration: float | None) -> None:
     service, audience = Service(own), _Audience()
     service.stop_on_signals()
     say = audience.console.print
-    say("Starting the monitor. The first start compiles its kernels, which takes a while.")
     running = asyncio.create_task(service.run())
 
     async def until(event: asyncio.Event | None, seconds: float | None) -> None:

@@ -29,14 +29,14 @@ ACTS = (
         12 * HOUR,
         Fault("ramp", 0.03, 3 * HOUR),
         "gyro_x starts to drift by 0.03 deg/h each hour, too slowly for a gate on the innovations to see",
-        lambda t: 2000 if t < 5 * HOUR else 100,
+        lambda t: 3200 if t < 5 * HOUR else 100,
     ),
     Act(
         aircraft.SCENARIO,
         180.0,
         Fault("noise", 3.0, 21.0),
         "the pitch-rate gyro's noise triples",
-        lambda t: 3 if t < 27 else 1,
+        lambda t: 5 if t < 27 else 1,
     ),
 )
 

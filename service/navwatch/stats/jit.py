@@ -10,10 +10,11 @@ import hashlib
 import os
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, cgutils, types
+from numba.core import caching, cgutils, codegen, compiler, types
 from numba.core.types.misc import unliteral
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -25,9 +26,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's code, kept only to be linked into entries, which optimise it and turn it into machine code.
+
+    Numba would do both again at every level of the call tree, and that nearly doubles a first start.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        self.state.library = _Part(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call. Calling it from Python crashes the interpreter."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)
     # Numba would otherwise compile the kernel once more for each constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
