@@ -5,6 +5,7 @@ import pytest
 from filterpy.kalman import update
 
 from benchmarks.baseline import PlainMonitor
+from navwatch.monitor import checkpoint
 from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.node import Outputs
 from navwatch_protocol import Status
@@ -185,3 +186,19 @@ def test_a_command_that_does_not_apply_is_refused(command, subject, words):
     monitor = Monitor(LIMITED).command(command, subject)
     assert words in monitor.problems[0]
     assert not monitor.alarms
+
+
+@pytest.mark.parametrize("repaired", [False, True])
+def test_a_checkpoint_older_than_the_alarm_cannot_clear_it(repaired):
+    """A crash between an alarm and the next checkpoint, with the epochs between them lost."""
+    ramp = streams.ramp(965)
+    stream = epochs(2400, 2, drift=lambda t: 0 if repaired and t > 1450 else ramp(t))
+    first = Monitor(trace=False).send(stream[:860])
+    saved = checkpoint.dump(first.node.state)
+    (alarm,) = first.send(stream[860:1280]).alarms
+    second = Monitor(None, trace=False)
+    second.node.book.adopt(alarm)
+    second.fleet.install(second.node, streams.MODEL, second.fleet.prepare("n", streams.MODEL), saved)
+    assert "predates the alarm" in second.send(stream[1280:1350]).status()["notes"][0]
+    assert (second.send(stream[1350:1450]).events(), second.status()["notes"]) == ([], [])
+    assert (("gyro1", "cleared") in second.send(stream[1450:]).events()) == repaired

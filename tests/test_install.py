@@ -73,7 +73,7 @@ def test_from_a_wheel_and_from_a_git_url(need, source, port, client, tmp_path):
     run(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, cwd=source)
     run(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
     pip, navwatch = tmp_path / "venv/bin/pip", tmp_path / "venv/bin/navwatch"
-    run(pip, "install", "--no-compile", f"navwatch[demo] @ git+{source.as_uri()}", cwd=tmp_path)
+    run(pip, "install", "--no-compile", f"navwatch[demo] @ git+file://localhost{source}", cwd=tmp_path)
     assert "Both faults were caught" in run(navwatch, "demo", "--port", 0, "--http-port", 0, cwd=tmp_path)
     package = next(tmp_path.glob("venv/lib/*/site-packages/navwatch"))
 

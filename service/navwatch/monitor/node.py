@@ -89,9 +89,9 @@ class Node:
             for record, name in zip(self.state.subjects, self.state.plan.names, strict=True):
                 if record["active"] != self.book.is_active(name):
                     record["active"], record["quiet"] = self.book.is_active(name), -1.0
-                    # With its references lost, a sensor would take the drift for normal and clear the alarm.
-                    lost = name in self.state.plan.model.sensors and not record["started"]
-                    record["held"] = r.FORGOTTEN if record["active"] and lost else 0
+                    # With its references lost or out of date, a sensor could take the drift for normal and clear.
+                    drifting = record["active"] and name in self.state.plan.model.sensors
+                    record["held"] = (r.UNCONFIRMED if record["started"] else r.FORGOTTEN) if drifting else 0
                     if not record["active"] and name in self.book.alarms and self.book.alarms[name].by:
                         self.state.rearm(name)
 

@@ -135,6 +135,8 @@ def _sensor(state: State, index: int, name: str, fresh: bool, notes: list[str]) 
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
     if record["held"] == r.FORGOTTEN:
         notes.append(f"{name}: its references were lost during the alarm, so only a rearm clears it.")
+    elif record["held"] == r.UNCONFIRMED:
+        notes.append(f"{name}: its checkpoint predates the alarm, which holds until the drift shows again or a rearm.")
     elif record["held"]:
         notes.append(f"{name}: the filter was reset during the alarm, which holds until the drift is gone or a rearm.")
     return entry

@@ -35,7 +35,8 @@ GAUSS_MARKOV, RANDOM_WALK, LINEAR, REPORTED = range(4)
 FIXED, HELD, REFERENCES = 0, 3, 4
 
 # In `held`: that reference says what was normal before the alarm, or else that is lost and only a rearm clears it.
-REMEMBERED, FORGOTTEN = 1, 2
+# UNCONFIRMED: the references are from a checkpoint older than the alarm, and have yet to show its drift.
+REMEMBERED, FORGOTTEN, UNCONFIRMED = 1, 2, 3
 
 # Columns of a source's ring: time, raw NIS, NIS after shrinking, product with the previous row, whitened d.
 RING_T, RING_NIS, RING_Q, RING_LAG, RING_Z = range(5)

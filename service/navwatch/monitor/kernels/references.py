@@ -80,7 +80,7 @@ def follow_reset(sensor: Record, pool: Array, t: float) -> bool:
 @kernel
 def back_to_normal(sensor: Record, pool: Array, limit: float) -> bool:
     """Whether a reset filter has converged again, and onto the drift that was normal before the alarm."""
-    if sensor.held == r.FORGOTTEN:
+    if sensor.held != r.REMEMBERED:
         return False
     mean, P2 = reference(sensor, pool, r.HELD)
     P1 = matrix(pool, sensor.P1, sensor.m, sensor.m)

@@ -168,6 +168,8 @@ def step_sensor(
         _test(sensor, fixed, r.FIXED, r.FIXED, const, pool, work, t)
     if rolling.role != r.OFF:
         _test(sensor, rolling, 1, 2, const, pool, work, t)
+    if sensor.held == r.UNCONFIRMED and sensor.ratios[references.strongest(sensor)] > node.clear_ratio:
+        sensor.held = 0
     may_clear = not sensor.held or references.back_to_normal(
         sensor, pool, node.clear_ratio * max(fixed.level, rolling.level)
     )
