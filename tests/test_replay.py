@@ -59,6 +59,7 @@ def test_exit_codes_summary_json_and_trace(tmp_path):
     assert len(checks) == sum(test["checks"] for test in cli_json("replay", tmp_path / "quiet")["tests"])
     faulty = cli("replay", write_recording(tmp_path / "faulty", STREAM))
     assert (faulty.exit_code, "RAISED  n/aid" in faulty.stdout) == (1, True)
+    assert ("in alarm" in faulty.stdout, "in alarm" in quiet.stdout) == (True, False)
     assert cli("replay", tmp_path / "quiet", "--trace", tmp_path / "quiet").exit_code == 2
     assert cli_json("replay", tmp_path / "quiet")["nodes"]["n"]["epochs"] == 150
 

@@ -81,6 +81,15 @@ def test_garbage_from_one_node_costs_no_other_and_does_not_fill_the_log(service,
     ] * 3
 
 
+def test_a_model_that_needs_many_thresholds_holds_up_only_its_own_node(service, client):
+    sources = {f"s{n}": {"channels": list(map(str, range(n)))} for n in range(1, 33)}
+    client.send("heavy", {"sources": sources}, [{"t": 0, "innovations": {"s1": {"d": [0], "S": [1]}}}])
+    client.send("n", streams.MODEL, STREAM[:250])
+    client.alarm(node="n", subject="aid")
+    assert service.metric("epochs_total", node="heavy") == 0
+    service.wait_for_epochs(1, node="heavy")
+
+
 def test_alarm_handling_from_the_command_line(port, service, client):
     def alarms(*arguments):
         return cli_json("alarms", *arguments, "--config", service.config)

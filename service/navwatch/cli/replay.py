@@ -70,7 +70,7 @@ def _summarise(result: dict[str, Any]) -> None:
     for name, node in result["nodes"].items():
         title = f"{name}: {node['epochs']} epochs, {node['rejected']} rejected, {node['resets']} resets"
         console.print(Text(title + "".join(f", {k} {n}" for k, n in node["rejects"].items()), "bold"))
-        table = Table("subject", "checks", "nearest test", "peak ratio", "at the end", "sees a drift of", box=None)
+        table = Table("subject", "checks", "nearest test", "peak ratio", "at the end", "detectable drift", box=None)
         tests = [test for test in result["tests"] if test["node"] == name]
         for subject in dict.fromkeys(test["subject"] for test in tests):
             own = [test for test in tests if test["subject"] == subject]
@@ -80,7 +80,9 @@ def _summarise(result: dict[str, Any]) -> None:
             checks = max(test["checks"] for test in own)
             peak = Text(f"{top['max_ratio']:.3g}", "red" if top["max_ratio"] > 1 and alarming else "")
             test = top["test"] + ("" if alarming else " (advisory)")
-            table.add_row(subject, str(checks), test, peak, top["state"], f"{drift:.2g}" if drift else "")
+            active = any(alarm["subject"] == subject for alarm in node["active"])
+            state = Text("in alarm", "red") if active else top["state"]
+            table.add_row(subject, str(checks), test, peak, state, f"{drift:.2g}" if drift else "")
             if alarming and (not checks or all(test["state"] in ("no_data", "unobservable") for test in alarming)):
                 untested.append(f"{name}/{subject}")
         console.print(table)

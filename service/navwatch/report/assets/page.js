@@ -64,7 +64,7 @@ function card(status, history, name, tests) {
   const inAlarm = status.alarms.some((alarm) => alarm.subject === name && alarm.active);
   const condition = inAlarm ? "alarm" : (best ?? "no_data");
   const facts = [alarming.length ? null : "advisory", own.find((test) => test.state === condition)?.reason];
-  if (sensor?.detectable_drift) facts.push(`sees a drift of ${number(sensor.detectable_drift, 2)} ${sensor.unit ?? ""}`);
+  if (sensor?.detectable_drift) facts.push(`smallest detectable drift ${number(sensor.detectable_drift, 2)} ${sensor.unit ?? ""}`);
   const factor = status.sources[name]?.variance_factor.regional;
   if (factor !== undefined) facts.push(`variance factor ${number(factor, 2)}`);
   const ratios = history?.ratios[name];
@@ -78,7 +78,7 @@ function card(status, history, name, tests) {
 function nodeSection({ status, history }, notices, tests = status.tests) {
   for (const table of [status.sensors, status.sources, history?.ratios, history?.axes]) if (table) Object.setPrototypeOf(table, null);
   const counts = ["epochs", "rejected", "lost", "shed", "resets"].filter((key) => key === "epochs" || status[key]);
-  const facts = [seconds(status.t), ...counts.map((key) => `${status[key]} ${key}`)].filter(Boolean).join(" · ");
+  const facts = [seconds(status.t), ...counts.map((key) => `${status[key]} ${status[key] === 1 ? key.replace(/s$/, "") : key}`)].filter(Boolean).join(" · ");
   const subjects = [...Object.keys(status.sensors), ...Object.keys(status.sources)];
   return el("section", {},
     el("div", { class: "title" }, el("h2", {}, status.node), state(status.health), el("span", { class: "soft" }, facts)),

@@ -1,0 +1,51 @@
+"""What each released format stored still opens whole. The fixtures are never made again; a new format adds a folder.
+
+In the state directory, `ramp` is 1450 epochs into RAMP, short of its alarm, and `noisy` has an acknowledged alarm.
+"""
+
+import shutil
+
+import pytest
+
+from navwatch import settings
+from navwatch.runtime import database
+from tests import streams
+from tests.servers import Service
+from tests.shared_files import ROOT
+from tests.streams import Monitor, cli, cli_json
+
+RAMP = streams.epochs(2000, drift=streams.ramp(1200))
+
+
+@pytest.fixture(params=range(1, database.VERSION + 1))
+def stored(request, tmp_path):
+    return shutil.copytree(ROOT / f"tests/fixtures/format-{request.param}", tmp_path / "stored")
+
+
+def test_a_state_directory_carries_on_where_it_stopped(stored, port, client):
+    (expected,) = Monitor(trace=False).send(RAMP).alarms
+    assert "watch officer" in cli("alarms", "--history", "--state", stored / "state").stdout
+    with Service(stored, port) as service:
+        standing = client.alarm(node="noisy")
+        assert (standing["active"], standing["acknowledged"], standing["seq"]) == (True, True, 2)
+        client.send("ramp", None, RAMP[1450:])
+        alarm = client.alarm(node="ramp", subject="gyro1")
+        assert (alarm["t"], alarm["message"]) == (expected.t, expected.message)
+        client.publish("navwatch/noisy/command", {"command": "rearm", "subject": "aid"})
+        assert client.alarm(node="noisy", subject="aid", event="cleared")["seq"] > 2
+        assert service.metric("store_corrupt_total") == 0
+
+
+def test_a_recording_of_every_kind_of_message(stored):
+    result = cli_json("replay", stored / "recording.jsonl")
+    assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (60, 0)
+    assert [(a["subject"], a["event"]) for a in result["alarms"]] == [("aid", "raised"), ("aid", "acknowledged")]
+
+
+def test_a_calibration_and_a_schedule(stored):
+    (stored / "pin.toml").write_text("[nodes.sins]\nschedule = 'schedule.json'")
+    rules = settings.load([stored / "calibration.toml", stored / "pin.toml"]).rules
+    model = rules.model("n", streams.MODEL)
+    assert (model.sensors["gyro1"].sigma_scale, model.sources["aid"].sigma_scale) == (1.47, 1.07)
+    schedule = rules.schedules["sins"].sensors["gyro1"]
+    assert (schedule.pfa, schedule.t[-1], schedule.K1[0]) == (1e-4, 200.0, 0.09119372380740169)
