@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+INSTALL = $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 
 # pip is told not to compile, which is slow. Python must then be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -33,7 +34,10 @@ generate: $(VENV)/.dev
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
+# The kernels need only Numba, so they compile while the rest is installed. If that fails, the first start does it.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	@echo "Installing navwatch[$*] into $(VENV)"
-	@$(BIN)/pip install --quiet --no-compile --disable-pip-version-check --editable '.[$*]'
+	@$(INSTALL) "$$(grep -o 'numba>[^"]*' pyproject.toml)"
+	@PYTHONPATH=service $(BIN)/python -m navwatch.monitor.kernels 2>/dev/null & \
+	$(INSTALL) --editable '.[$*]'; installed=$$?; wait; exit $$installed
 	@touch $@

@@ -2,12 +2,15 @@
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 
 import pytest
 
+from navwatch.monitor.kernels.epochs import advance
+from navwatch.monitor.warmup import warm_up
 from tests import streams
 from tests.servers import Service
 from tests.shared_files import ROOT
@@ -84,3 +87,9 @@ def test_from_a_wheel_and_from_a_git_url(need, source, port, client, tmp_path):
     run(pip, "install", "--force-reinstall", "--no-deps", next(tmp_path.glob("*.whl")), cwd=tmp_path)
     assert installed() == from_git
     assert_runs_and_replays([navwatch], port, client, tmp_path)
+
+
+def test_compiling_ahead_of_the_install_makes_the_kernel_that_the_monitor_calls():
+    runpy.run_module("navwatch.monitor.kernels")
+    warm_up()
+    assert len(advance.signatures) == 1
