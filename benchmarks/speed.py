@@ -98,22 +98,27 @@ def messages(folder):
 
 
 def fleet(folder):
-    one, ten, busy_ten, thousand = (
+    one, ten, busy_ten, thousand, unhurried = (
         service.fleet(folder / f"{nodes}-{rate}", nodes, rate)
-        for nodes, rate in ((1, 100), (10, 1000), (10, 100_000), (1000, 100_000))
+        for nodes, rate in ((1, 100), (10, 1000), (10, 100_000), (1000, 100_000), (1000, 20_000))
     )
     cost = thousand["cpu per epoch"]
     yield row("CPU per epoch, 1,000 nodes against 10, each at 100 Hz", cost, ten["cpu per epoch"], at_most=1.3)
     yield row("The same, with the 10 nodes sending as much as the 1,000", cost, busy_ten["cpu per epoch"], at_most=1.3)
-    first, further = one["memory"] / 1e6, (thousand["memory"] - one["memory"]) / 999e3
+    # Memory is taken at a low rate, so that it is the nodes' own and holds no backlog.
+    first, further = one["memory"] / 1e6, (unhurried["memory"] - one["memory"]) / 999e3
     yield "Memory with one node", f"{first:.0f} MB", "", "", "250 MB" + ("" if first <= 250 else ": MISSED")
     yield "Memory for each further node", f"{further:.0f} kB", "", "", "100 kB" + ("" if further <= 100 else ": MISSED")
     yield "Share of a core, 1,000 nodes at 100 Hz", f"{thousand['core']:.0%}"
-    best, result, rate = 0, thousand, 100_000
-    while result["lossless"] and rate < 400_000:
-        best, rate = rate, rate + 25_000
-        result = service.fleet(folder / f"rate-{rate}", 1000, rate)
-    yield "Highest lossless rate, 1,000 nodes", f"{best:,} epochs/s", "", "", "100,000" + ("" if best else ": MISSED")
+    rates = range(125_000, 400_000, 25_000) if thousand["lossless"] else (80_000, 60_000, 40_000, 20_000)
+    best = 100_000 if thousand["lossless"] else 0
+    for rate in rates:
+        lossless = service.fleet(folder / f"rate-{rate}", 1000, rate)["lossless"]
+        best = rate if lossless else best
+        if lossless != thousand["lossless"]:
+            break
+    target = "100,000" + ("" if thousand["lossless"] else ": MISSED")
+    yield "Highest lossless rate, 1,000 nodes", f"{best:,} epochs/s", "", "", target
 
 
 def start(folder):

@@ -1,7 +1,11 @@
 import asyncio
 import time
+from types import SimpleNamespace
 
 from navwatch.runtime.inbox import OVERHEAD, Inbox, Waiting
+from navwatch.runtime.rounds import Rounds
+from navwatch.settings import Settings
+from tests.streams import Monitor
 
 
 def run(scenario, room=100):
@@ -44,3 +48,20 @@ def test_a_node_that_waits_for_thresholds_holds_up_no_other():
         put("old", 2)
 
     assert run(scenario) == ([("old", 2)], [])
+
+
+def test_statuses_give_way_to_a_backlog_unless_an_alarm_has_changed():
+    monitor, posted = Monitor(), []
+    link = SimpleNamespace(since=0, connections=0, up=asyncio.Event(), post_status=lambda _, text: posted.append(text))
+
+    def scenario(inbox, put):
+        rounds = Rounds(Settings(), monitor.fleet, inbox, link)
+        for backlog, commanded, total in [(0, False, 1), (0, False, 2), (50, False, 2), (0, True, 3)]:
+            for k in range(backlog):
+                put("other", k)
+            if commanded:
+                monitor.command("shelve", "aid")
+            rounds.visit(monitor.node)
+            assert len(posted) == total
+
+    run(scenario)

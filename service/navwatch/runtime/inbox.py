@@ -47,6 +47,11 @@ class Inbox:
     def busy(self) -> bool:
         return bool(self._queues or self._held)
 
+    @property
+    def behind(self) -> bool:
+        """Whether a backlog is building towards the limit, other than for nodes that are being held."""
+        return bool(self._turns) and self.size > self._limit // 16
+
     def put(self, node: str, message: Waiting, *, first: bool = False) -> None:
         if message.received >= self._rest_until and not (self._turns or self.paused or node in self._held):
             self._handle(node, message)

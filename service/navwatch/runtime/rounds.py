@@ -21,6 +21,8 @@ from .inbox import Inbox
 from .link import Link
 
 PERIOD = 1.0
+BUSY_PERIOD = 5.0
+"""Statuses cost a large fleet a third of its time, so they thin out to this before any epoch is shed."""
 PEAK_PERIOD = 30.0
 RECONNECT_GRACE = 5.0
 """After an outage of the broker, nodes get this much longer to come back."""
@@ -37,6 +39,9 @@ class _Watch:
     """A state restored from disk says nothing about the present."""
     saved: float = -float("inf")
     saved_at: tuple[int, int] = (-1, -1)
+    posted: float = 0.0
+    posted_seq: int = -1
+    """When its status last went out, and its alarm seq then."""
 
 
 class Rounds:
@@ -92,19 +97,24 @@ class Rounds:
             watch.heard, watch.epochs, watch.rejected, watch.has_spoken = now, node.epochs, node.rejected, True
         self._check_link(node, watch, spoke)
         node.book.end_shelves(node.t, time.time())
-        message = self.status(node)
-        self._link.post_status(node.name, msgspec.json.encode(message))
-        self.summaries[node.name] = {key: message[key] for key in ("node", "health", "unwatched", "alarms")}
+        if not self._inbox.behind or now - watch.posted >= BUSY_PERIOD or node.book.seq != watch.posted_seq:
+            watch.posted, watch.posted_seq = now, node.book.seq
+            self._post(node, spoke)
         if node.state is None:
             return
-        if spoke:
-            track_for(self.tracks, node, LIVE_POINTS).add(node, message)
         if now - watch.rotated >= PEAK_PERIOD:
             watch.rotated = now
             rotate_peaks(node.state)
         due = now - watch.saved >= self._settings.state.checkpoint_period and node.epochs != watch.saved_at[0]
         if due or node.book.seq != watch.saved_at[1] or watch.saved_at[0] <= 0 < node.epochs:
             self.save(node)
+
+    def _post(self, node: Node, spoke: bool) -> None:
+        message = self.status(node)
+        self._link.post_status(node.name, msgspec.json.encode(message))
+        self.summaries[node.name] = {key: message[key] for key in ("node", "health", "unwatched", "alarms")}
+        if spoke and node.state:
+            track_for(self.tracks, node, LIVE_POINTS).add(node, message)
 
     def _check_link(self, node: Node, watch: _Watch, spoke: bool) -> None:
         link, book = self._link, node.book
