@@ -86,20 +86,20 @@ def alarm_latencies(folder, subscriber, rate, probes=1500):
 def fleet(folder, nodes, epochs_a_second, seconds=20, batch=100):
     """Binary batches spread over the nodes, with a scrape every five seconds."""
     with running(folder, nodes) as (port, names, service):
-        with load.Load(port, names, epochs_a_second / batch, seconds + 5, batch) as traffic:
+        with load.Load(port, names, epochs_a_second / batch, seconds + 7, batch) as traffic:
             time.sleep(4)
-            cpu, sent, start = service.cpu(), traffic.sent, time.monotonic()
+            cpu, sent, start, counts = service.cpu(), traffic.sent, time.monotonic(), []
             for k in range(1, seconds // 5 + 1):
-                get(f"{service.url}/metrics")
+                counts.append(service.total("epochs_total"))
                 time.sleep(max(start + 5 * k - time.monotonic(), 0))
             cpu, sent, elapsed = service.cpu() - cpu, traffic.sent - sent, time.monotonic() - start
-            memory = service.memory()
+            memory, in_window = service.memory(), service.total("epochs_total") - counts[0]
             traffic.process.join(seconds)
         time.sleep(1)  # Any backlog longer than this counts as a loss.
         evaluated = service.total("epochs_total")
         return {
             "rate": sent * batch / elapsed,
-            "cpu per epoch": cpu / (sent * batch),
+            "cpu per epoch": cpu / in_window,  # Of those evaluated, so that shedding cannot flatter it.
             "core": cpu / elapsed,
             "memory": memory,
             "lossless": evaluated == traffic.count * batch and sent * batch > 0.97 * epochs_a_second * elapsed,
