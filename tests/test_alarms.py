@@ -202,3 +202,10 @@ def test_a_checkpoint_older_than_the_alarm_cannot_clear_it(repaired):
     assert "predates the alarm" in second.send(stream[1280:1350]).status()["notes"][0]
     assert (second.send(stream[1350:1450]).events(), second.status()["notes"]) == ([], [])
     assert (("gyro1", "cleared") in second.send(stream[1450:]).events()) == repaired
+
+
+def test_the_status_points_out_a_misspelt_model_and_a_zeroed_error_state():
+    zeroed = [epoch | {"x": [0, 0, epoch["x"][2]]} for epoch in epochs(50)]
+    misspelt, zero = Monitor(streams.model(gyro1={"anchor_perod": 1})).send(zeroed).status()["notes"]
+    assert "did you mean 'anchor_period'" in misspelt
+    assert zero.startswith("gyro1: its estimate is exactly zero")

@@ -41,6 +41,16 @@ def test_a_short_run_lowers_nothing_and_an_old_file_is_kept(tmp_path):
     assert "--force" in cli(*arguments).stderr
 
 
+def test_too_few_independent_samples_give_no_allowance_for_correlation(tmp_path):
+    cli("calibrate", recording(tmp_path / "a", 0.1, 0.99, 0, count=200), "-o", tmp_path / "fitted")
+    assert tomllib.loads((tmp_path / "fitted").read_text())["nodes"]["n"]["sources"]["z"] == {"sigma_scale": 1}
+
+
+def test_a_calibration_for_another_node_is_pointed_out(tmp_path):
+    (tmp_path / "fitted").write_text("[nodes.other.sources.z]\nsigma_scale = 2")
+    assert "other were not used" in cli("replay", recording(tmp_path / "a", 1, 0, 0), "-c", tmp_path / "fitted").stderr
+
+
 def test_a_budget_that_the_data_can_show_brings_no_warning(tmp_path):
     assert not cli_json("calibrate", recording(tmp_path / "a", 1, 0, 0), "-o", tmp_path / "b", "--budget", 5)[
         "warnings"

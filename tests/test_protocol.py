@@ -96,6 +96,8 @@ def test_the_publisher_batches_by_count_by_age_and_by_shape(port):
 def test_the_publisher_does_not_wait_for_an_absent_broker_and_says_what_was_lost():
     with pytest.raises(ValueError, match="unknown state"):
         Publisher("n", streams.model(gyro1={"states": ["nope"]}), f"mqtt://127.0.0.1:{free_port()}")
+    with pytest.raises(ValueError, match=r"gyro1\.anchor_perod: unknown key"):
+        Publisher("n", streams.model(gyro1={"anchor_perod": 1}), f"mqtt://127.0.0.1:{free_port()}")
     publisher = Publisher("n", streams.MODEL, f"mqtt://127.0.0.1:{free_port()}")
     publisher.send(time.time(), [np.nan] * 3, [1] * 3)
     with pytest.raises(TimeoutError, match="2 messages"):

@@ -108,7 +108,9 @@ def test_alarm_handling_from_the_command_line(port, service, client):
     assert alarms("shelve", "n", "gyro1", "--for", "2s")["shelved_until"]
     assert service.metric("alarm_shelved", subject="gyro1") == 1
     assert client.alarm(event="unshelved")["by"] is None
-    assert not alarms("rearm", "n", "gyro1")["active"]
+    assert not alarms("rearm", "n/gyro1")["active"]
+    assert "no tests to rearm" in cli("alarms", "rearm", "n", "link", "--config", service.config).stderr
+    assert "knows no node" in cli("alarms", "--node", "m", "--config", service.config).stderr
     assert "did you mean 'gyro1'" in cli("alarms", "rearm", "n", "gyro1x", "--config", service.config).stderr
     history = cli("alarms", "--history", "--json", "--state", service.folder / "state").stdout
     wait_for(lambda: list(map(json.loads, history.splitlines())) == client.alarms())

@@ -200,9 +200,18 @@ class Publisher:
 def _model_payload(model: Model | Mapping[str, Any]) -> bytes:
     checked = model if isinstance(model, Model) else Model.model_validate_json(encode_json(model))
     message = checked.model_dump(exclude_unset=True)
+    _check_keys(model, message, "model")
     for name, sensor in checked.sensors.items():
         message["sensors"][name]["dynamics"]["type"] = sensor.dynamics.type
     return encode_json(message)
+
+
+def _check_keys(given: Any, kept: Any, path: str) -> None:
+    """Validation drops what it does not know, and a misspelt `sensors` would leave the gyro unwatched."""
+    for key, value in given.items() if isinstance(given, Mapping) else ():
+        if key not in kept:
+            raise ValueError(f"{path}.{key}: unknown key; check its spelling against the model's fields")
+        _check_keys(value, kept[key], f"{path}.{key}")
 
 
 def _arrays(fields: Mapping[str, ArrayLike | None]) -> dict[str, NDArray[np.float64]]:

@@ -27,7 +27,10 @@ PATIENCE = 5.0
 def _seconds(_context: click.Context, _parameter: click.Parameter, text: str) -> float:
     if not (match := re.fullmatch(r"(\d+(?:\.\d+)?)\s*([smhd]?)", text)):
         raise click.BadParameter("write it like 90s, 30m, 8h or 2d")
-    return float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+    seconds = float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
+    if not 0 < seconds <= 7 * 86400:
+        raise click.BadParameter("a shelf lasts more than 0 s, and a week at the most")
+    return seconds
 
 
 @click.command()
@@ -66,6 +69,8 @@ def command(
     rearm        after a repair: clear it, and start the subject's references afresh
     """
     loaded = settings.load(config, {"broker.url": url, "broker.prefix": prefix, "state.directory": state})
+    if len(target) == 1:  # As the listing prints it: sins/gyro1.
+        target = tuple(target[0].split("/"))
     if not all(map(is_name, [*target, node or "any"])):
         raise click.UsageError("a node or subject is 1 to 64 letters, digits, '_', '.' or '-'")
     if action:
@@ -105,6 +110,7 @@ class _Board:
     def __init__(self, broker: settings.Broker, node: str | None) -> None:
         self.prefix = broker.prefix
         self.filters = [topic(node or "+", "alarm", "+", prefix=self.prefix), service_topic("+", prefix=self.prefix)]
+        self.filters += [topic(node, "status", prefix=self.prefix)] if node else []
         self.alarms: dict[tuple[str, str], Alarm] = {}
         self.monitors: dict[str, bool] = {}
         self.subjects: list[str] | None = None
@@ -145,7 +151,8 @@ async def _show(broker: settings.Broker, node: str | None, follow: bool, as_json
     board, dialler = _Board(broker, node), mqtt.Dialler(broker)
     async with dialler.once(board.hear) as client:
         await board.fill(client)
-    if blindness := board.blindness():
+    unknown = f"the monitor knows no node {node!r}" if node and board.subjects is None and not board.alarms else None
+    if blindness := board.blindness() or unknown:
         common.warn(blindness)
     shown = [alarm for alarm in board.alarms.values() if alarm.active or not alarm.acknowledged or alarm.shelved_until]
     shown.sort(key=lambda alarm: (not alarm.active, alarm.node, alarm.subject))
@@ -178,7 +185,6 @@ def _standing(alarm: Alarm) -> Text:
 async def _act(broker: settings.Broker, node: str, order: Command) -> Alarm:
     """Returns the event that confirms the command."""
     board = _Board(broker, node)
-    board.filters.append(topic(node, "status", prefix=broker.prefix))
     async with mqtt.Dialler(broker).once(board.hear) as client:
         await board.fill(client)
         known = board.alarms.get((node, order.subject))
@@ -190,6 +196,8 @@ async def _act(broker: settings.Broker, node: str, order: Command) -> Alarm:
             raise InputError(f"{node} has no subject {order.subject!r}; {suggest(order.subject, board.subjects or [])}")
         if order.command == "acknowledge" and known is None:
             raise InputError(f"{node}/{order.subject} has had no alarm to acknowledge")
+        if (order.command, order.subject) == ("rearm", "link"):
+            raise InputError("a link alarm has no tests to rearm; it clears when the node's epochs come back")
         if order.command == "unshelve" and not (known and known.shelved_until):
             raise InputError(f"{node}/{order.subject} is not shelved")
         await client.publish(topic(node, "command", prefix=broker.prefix), order.model_dump_json(), qos=1)

@@ -44,6 +44,14 @@ def warn(text: str) -> None:
     click.echo(f"navwatch: warning: {printable(text)}", err=True)
 
 
+def announce_compiling() -> None:
+    from navwatch.monitor.kernels.epochs import advance  # Commands that run no monitor need not load Numba.
+    from navwatch.stats.jit import wants_compiling
+
+    if sys.stderr.isatty() and wants_compiling(advance):
+        click.echo("Compiling the kernels, which takes a while the first time.", err=True)
+
+
 def alarm_line(alarm: dict[str, Any]) -> Text:
     when = alarm["time"] or ("" if alarm["t"] is None else f"t = {alarm['t']:.1f} s")
     style = {"raised": "bold red", "cleared": "green"}.get(alarm["event"], "yellow")

@@ -41,6 +41,7 @@ def command(
     loaded = settings.load(config, {"broker.prefix": prefix})
     for output in (trace, report):
         common.keep_input(output, file, mapping, *config)
+    common.announce_compiling()
     warnings: list[str] = []
     history = LogHistory() if report else None
     with contextlib.ExitStack() as stack:
@@ -49,6 +50,8 @@ def command(
         out = stack.enter_context(trace.open("wb")) if trace else None
         write: Any = out and (lambda check: out.write(msgspec.json.encode(check) + b"\n"))
         replay = Replay(loaded.rules, write).feed(messages, history.sample if history else None)
+    if loaded.nodes and not loaded.nodes.keys() & replay.fleet.nodes.keys():
+        warnings.append(f"the settings for {', '.join(loaded.nodes)} were not used: the file has no such node")
     for warning in warnings:
         common.warn(warning)
     replay.insist_on_checks(file)
@@ -60,15 +63,16 @@ def command(
     if as_json:
         click.echo(json.dumps(result))
     else:
-        _summarise(result)
+        _summarise(result, {name: node.t for name, node in replay.fleet.nodes.items()})
     raise SystemExit(1 if replay.raised else 0)
 
 
-def _summarise(result: dict[str, Any]) -> None:
+def _summarise(result: dict[str, Any], ends: dict[str, float | None]) -> None:
     console = common.console()
     untested = []
     for name, node in result["nodes"].items():
-        title = f"{name}: {node['epochs']} epochs, {node['rejected']} rejected, {node['resets']} resets"
+        end = "" if ends[name] is None else f" up to t = {ends[name]:.10g} s"
+        title = f"{name}: {node['epochs']} epochs{end}, {node['rejected']} rejected, {node['resets']} resets"
         console.print(Text(title + "".join(f", {k} {n}" for k, n in node["rejects"].items()), "bold"))
         table = Table("subject", "checks", "nearest test", "peak ratio", "at the end", "detectable drift", box=None)
         tests = [test for test in result["tests"] if test["node"] == name]

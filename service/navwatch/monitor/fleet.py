@@ -111,7 +111,8 @@ class Fleet:
         if isinstance(plan, ValueError):
             node.model_problem = str(plan)
             return node.complain(_reason(plan, "model"), f"model: {plan}")
-        for sentence in itertools.islice(unknown_keys(Model, published), 5):
+        node.ignored = list(itertools.islice(unknown_keys(Model, published), 5))
+        for sentence in node.ignored:
             self.outputs.problem(node.name, "ignored", f"model: {sentence}")
         for subject in self.rules.unmatched(node.name, published):
             self.outputs.problem(node.name, "ignored", f"settings: the node's model has no subject {subject!r}")

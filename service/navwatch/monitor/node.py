@@ -52,6 +52,8 @@ class Node:
         self.rejects: Counter[str] = Counter()
         self.last_problem: str | None = None
         self.model_problem: str | None = None
+        self.ignored: list[str] = []
+        """Keys of the model that mean nothing, and so may be misspelt."""
 
     @property
     def t(self) -> float | None:

@@ -29,6 +29,7 @@ def status(node: Node, now: float | None = None, *, silent: bool = False) -> Jso
     message |= {"health": "blind", "epochs": node.epochs, "rejected": node.rejected, "resets": 0, "lost": 0}
     message |= {"shed": node.shed, "unwatched": [], "tests": [], "sensors": {}, "sources": {}}
     message |= {"alarms": [alarm.model_dump() for alarm in alarms], "notes": []}
+    message["notes"] += [f"Ignored in the model: {sentence}" for sentence in node.ignored]
     if node.model_problem:
         message["notes"].append(f"The model was refused: {node.model_problem}")
     if state is None:
@@ -133,6 +134,8 @@ def _sensor(state: State, index: int, name: str, fresh: bool, notes: list[str]) 
     entry["off_schedule"] = bool(record["off_schedule"] and record["schedule_rows"])
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
+    if not (any(x) or any(mean) or sensor.resolution) and math.isfinite(drift):
+        notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
     if record["held"] == r.FORGOTTEN:
         notes.append(f"{name}: its references were lost during the alarm, so only a rearm clears it.")
     elif record["held"] == r.UNCONFIRMED:

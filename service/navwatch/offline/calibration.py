@@ -65,9 +65,9 @@ class Calibration:
         nodes: dict[str, Any] = {}
         for e in self.evidence:
             if e.sigma_scale is not None:
-                entry = {"sigma_scale": e.sigma_scale} | (
-                    {"correlation": e.correlation} if e.group == "sources" else {}
-                )
+                entry = {"sigma_scale": e.sigma_scale}
+                if e.group == "sources" and e.independent >= FEWEST[e.group]:
+                    entry["correlation"] = e.correlation
                 nodes.setdefault(e.node, {}).setdefault(e.group, {})[e.subject] = entry
         return nodes
 
@@ -113,7 +113,8 @@ class _Samples:
             e.sigma_scale = _rounded_up(e.rms * math.sqrt(dof / special.chdtri(dof, CONFIDENCE)))
         else:
             e.sigma_scale = _rounded_up(max(e.before, e.rms))
-            e.remark = f"too little data to lower the scale: {FEWEST[e.group]} independent samples are needed"
+            e.correlation = 0.0  # An allowance from so few samples could blunt the windowed tests many times over.
+            e.remark = f"too little data to fit it: {FEWEST[e.group]} independent samples are needed"
 
 
 def _without_outliers(z: Array) -> Array:
