@@ -108,7 +108,7 @@ class _Board:
     """What the broker holds: each subject's latest event, and whether the monitors are there."""
 
     def __init__(self, broker: settings.Broker, node: str | None) -> None:
-        self.prefix = broker.prefix
+        self.prefix, self.node = broker.prefix, node
         self.filters = [topic(node or "+", "alarm", "+", prefix=self.prefix), service_topic("+", prefix=self.prefix)]
         self.filters += [topic(node, "status", prefix=self.prefix)] if node else []
         self.alarms: dict[tuple[str, str], Alarm] = {}
@@ -118,6 +118,8 @@ class _Board:
 
     def hear(self, message: aiomqtt.Message) -> None:
         parsed = parse_topic(message.topic.value, prefix=self.prefix)
+        if parsed and parsed.kind != "online" and self.node not in (None, parsed.node):
+            return  # The demo's broker also sends what is retained for other clients' subscriptions.
         with contextlib.suppress(ValidationError):
             if parsed and parsed.kind == "online" and message.payload:
                 online = message.payload == b"online"
