@@ -16,8 +16,8 @@ from navwatch import recordings
 from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.models import Rules
 from navwatch.monitor.warmup import warm_up
-from navwatch.offline.replay import Replay
 from navwatch.recordings.reading import Reading
+from navwatch.studies.replay import Replay
 from navwatch_protocol import codec
 from tests.servers import Service
 from tests.streams import write_recording

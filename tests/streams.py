@@ -11,7 +11,7 @@ from navwatch.cli import main
 from navwatch.monitor.config import Detection, Limits
 from navwatch.monitor.models import Rules
 from navwatch.monitor.status import status
-from navwatch.offline.replay import Replay
+from navwatch.studies.replay import Replay
 from navwatch_protocol.codec import encode_json
 
 Q = 1e-4

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from navwatch.design import voyage
 from navwatch.monitor.catalogue import SOURCE_TESTS
-from navwatch.offline import evaluation, trials
 from navwatch.sim import SCENARIOS, aircraft, sins
 from navwatch.sim.scenario import Fault
 from navwatch.stats import cr2_law
+from navwatch.studies import evaluation, trials
+from navwatch.studies.design import voyage
 from tests.shared_files import ROOT
 from tests.streams import Monitor, binomial_bounds, cli, cli_json, raised
 

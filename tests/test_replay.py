@@ -7,9 +7,9 @@ import tracemalloc
 import pytest
 
 from navwatch import recordings
-from navwatch.offline.replay import Replay
 from navwatch.recordings import cells
 from navwatch.recordings.reading import Reading
+from navwatch.studies.replay import Replay
 from tests import streams
 from tests.streams import cli, cli_json, epochs, raised, write_recording
 

@@ -10,10 +10,10 @@ import click
 import tomli_w
 
 from navwatch import recordings, settings
-from navwatch.design.sheet import Sheet
 from navwatch.errors import InputError
-from navwatch.offline.calibration import Calibration, calibrate
 from navwatch.recordings.reading import Message, Reading
+from navwatch.report.sheet import Sheet
+from navwatch.studies.calibration import Calibration, calibrate
 
 from . import common, sheets
 

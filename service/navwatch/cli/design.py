@@ -6,15 +6,15 @@ import click
 import numpy as np
 
 from navwatch import settings
-from navwatch.design import intervals, systems, thresholds, voyage, windows
-from navwatch.design.sheet import Sheet
 from navwatch.errors import InputError, suggest
 from navwatch.monitor.catalogue import SENSOR_TESTS, SOURCE_TESTS
 from navwatch.monitor.config import Detection
 from navwatch.monitor.thresholds import allot
+from navwatch.report.sheet import Sheet
 from navwatch.sim import sins
 from navwatch.sim.scenario import Fault, FaultKind
 from navwatch.sim.system import System
+from navwatch.studies.design import intervals, systems, thresholds, voyage, windows
 from navwatch_protocol.model import Model
 
 from . import common

@@ -4,8 +4,8 @@ from pathlib import Path
 import click
 
 from navwatch.errors import require
-from navwatch.offline.evaluation import Evaluation
 from navwatch.report import plots
+from navwatch.studies.evaluation import Evaluation
 
 from . import common, sheets
 

@@ -9,10 +9,10 @@ from rich.table import Table
 from rich.text import Text
 
 from navwatch import recordings, settings
-from navwatch.offline.replay import Replay
 from navwatch.recordings.reading import Reading
 from navwatch.report import page
 from navwatch.report.history import LogHistory
+from navwatch.studies.replay import Replay
 
 from . import common
 

@@ -13,8 +13,8 @@ import click
 from rich import box
 from rich.table import Table
 
-from navwatch.design.sheet import Sheet
 from navwatch.report import plots
+from navwatch.report.sheet import Sheet
 
 from . import common
 

@@ -4,8 +4,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from navwatch.design.sheet import Sheet
 from navwatch.errors import InputError, require
+from navwatch.report.sheet import Sheet
 
 _LABELS = {"t": "time, s", "pd": "probability of detection", "pfa": "false-alarm probability", "delay": "median delay"}
 

@@ -7,12 +7,11 @@ import numpy as np
 
 from navwatch.errors import InputError
 from navwatch.monitor.schedule import Schedule, SensorSchedule
+from navwatch.report.sheet import Sheet
 from navwatch.sim.scenario import Fault
 from navwatch.sim.system import System, lyapunov, response, riccati
 from navwatch.stats import cr2_law
 from navwatch.stats.jit import Array
-
-from .sheet import Sheet
 
 MOST_STEPS = 2_000_000
 

@@ -9,12 +9,11 @@ from scipy import special
 from navwatch.monitor import thresholds
 from navwatch.monitor.catalogue import BANKS, SENSOR_TESTS
 from navwatch.monitor.config import Detection
+from navwatch.report.sheet import Sheet
 from navwatch.stats import cr2, cr2_law, printed, wishart
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.jit import Array
 from navwatch_protocol.model import Source
-
-from .sheet import Sheet
 
 Form = tuple[str, float, float]
 """Where a threshold comes from, its value, and the false-alarm probability that it really gives."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.design.sheet import Sheet
 from navwatch.monitor.config import Detection
 from navwatch.monitor.models import Rules
+from navwatch.report.sheet import Sheet
 from navwatch.sim import aircraft, sins
 from navwatch.sim.scenario import Fault, FaultKind, Run, Scenario
 from navwatch.sim.sins import HOUR

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.offline import trials
+from navwatch.report.sheet import Sheet
 from navwatch.sim.scenario import Fault, Run
-
-from .sheet import Sheet
+from navwatch.studies import trials
 
 
 def _white_run(channels: int, steps: int, fault: Fault, seed: int) -> Run:

@@ -1,4 +1,4 @@
-"""What every design calculation returns."""
+"""A table of figures, with what is needed to print or plot it."""
 
 from dataclasses import dataclass, field
 from typing import Any

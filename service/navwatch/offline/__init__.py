@@ -1,1 +1,0 @@
-"""The monitor run over files and simulations, with no broker: replay, calibration and evaluation."""

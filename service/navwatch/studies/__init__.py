@@ -1,0 +1,1 @@
+"""Design, calibration, evaluation and replay: the monitor with no broker. They return figures and draw nothing."""
