@@ -7,8 +7,8 @@ import tracemalloc
 import pytest
 
 from navwatch import recordings
-from navwatch.recordings import cells
 from navwatch.recordings.reading import Reading
+from navwatch.recordings.tables import cells
 from navwatch.studies.replay import Replay
 from tests import streams
 from tests.streams import cli, cli_json, epochs, raised, write_recording

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 from navwatch.errors import InputError
 
-from . import dataflash, jsonl, table, ulog
+from . import jsonl
+from .ardupilot import dataflash
+from .px4 import ulog
 from .reading import Message, Reading
+from .tables import table
 
 FORMATS = (ulog, dataflash, jsonl, table)
 """Each has `recognises(head)` and `read(reading)`. The first that recognises a file reads it."""

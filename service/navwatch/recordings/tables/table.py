@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from navwatch.errors import suggest
+from navwatch.recordings.reading import Message, Reading, head_text
 from navwatch.textfiles import UNDECODED
 
 from . import cells, mapping
 from .mapping import TableMapping
-from .reading import Message, Reading, head_text
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _TITLE_LINES = 200

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from navwatch.recordings.series import Series, nearest
 from navwatch.stats.jit import Array
-
-from .series import Series, nearest
 
 Topic = Mapping[str, NDArray[Any]]
 Topics = Mapping[str, Topic]

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from navwatch.errors import require
+from navwatch.recordings import series
+from navwatch.recordings.reading import Message, Reading
+from navwatch.recordings.series import Filter, Series, nearest
 
-from . import series
-from .px4_sources import AIDS, Topic, Topics, columns, read_source, seconds
-from .reading import Message, Reading
-from .series import Filter, Series, nearest
+from .sources import AIDS, Topic, Topics, columns, read_source, seconds
 
 _TOPICS = [
     *(f"estimator_{name}" for name in ("status", "status_flags", "states", "sensor_bias")),

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from navwatch.errors import require
+from navwatch.recordings import series
+from navwatch.recordings.reading import Message, Reading
+from navwatch.recordings.series import Filter, Series, nearest
 from navwatch.stats.jit import Array
-
-from . import series
-from .reading import Message, Reading
-from .series import Filter, Series, nearest
 
 GATE_LIMIT = 1.25
 """On the square root of a gate's test ratio. The filter rejects above 1, but a healthy flight has sat at 1.1."""

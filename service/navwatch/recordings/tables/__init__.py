@@ -1,0 +1,1 @@
+"""Tables of text, and the mappings that say what their columns are."""
