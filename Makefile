@@ -34,10 +34,11 @@ generate: $(VENV)/.dev
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-# The kernels need only Numba, so they compile while the rest is installed. If that fails, the first start does it.
+# The kernels compile as soon as what the monitor imports is there, while the rest is installed. If that fails, the
+# first start does it.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	@echo "Installing navwatch[$*] into $(VENV)"
-	@$(INSTALL) "$$(grep -o 'numba>[^"]*' pyproject.toml)"
-	@PYTHONPATH=service $(BIN)/python -m navwatch.monitor.kernels 2>/dev/null & \
+	@$(INSTALL) $$(grep -oE '(mpmath|msgspec|numba|paho-mqtt|pydantic|scipy)>[^"]*' pyproject.toml)
+	@PYTHONPATH=service:protocol $(BIN)/python -m navwatch.monitor.warmup 2>/dev/null & \
 	$(INSTALL) --editable '.[$*]'; installed=$$?; wait; exit $$installed
 	@touch $@

@@ -10,7 +10,7 @@ from collections import deque
 import numpy as np
 from scipy import interpolate, linalg, special
 
-from navwatch.monitor.plan import Plan
+from navwatch.monitor.planning.plan import Plan
 from navwatch.stats import cr2_law
 
 
@@ -21,7 +21,7 @@ class _Sensor:
         self.block, self.Q = np.ix_(self.index, self.index), sensor.dynamics.q * np.eye(len(self.index))
         self.period = plan.detection.anchor_period
         self.references, self.due, self.t = [[np.zeros(len(self.index)), np.diag(sensor.prior.P)]], [], 0.0
-        pfa = next(slot.pfa for slot in plan.slots if slot.subject == name)
+        pfa = plan.sensors[name].allotted["cr2"].pfa
         self.thresholds = [self._table(pfa), *[self._table(pfa / 2)] * 2]
 
     def _table(self, pfa):
@@ -73,8 +73,8 @@ class _Source:
     def __init__(self, plan, name):
         self.s = s = len(plan.model.sources[name].channels)
         self.M, self.N = plan.detection.window, plan.detection.mean_window
-        self.level = {slot.test: float(plan.tests["level"][slot.at]) for slot in plan.slots if slot.subject == name}
-        pfa = next(slot.pfa for slot in plan.slots if slot.subject == name)
+        self.level = {test: record.level for test, record in plan.sources[name].tests.items()}
+        pfa = plan.sources[name].allotted["nis"].pfa
         counts = s * np.arange(1, 10_001)
         self.chi2, self.fisher = special.chdtri(counts, pfa), 1 / special.fdtri(counts, s * self.M, pfa)
         self.radius2 = special.chdtri(s, 1e-9)

@@ -8,9 +8,8 @@ from click.testing import CliRunner
 from scipy import stats
 
 from navwatch.cli import main
-from navwatch.monitor.config import Detection, Limits
-from navwatch.monitor.models import Rules
-from navwatch.monitor.status import status
+from navwatch.monitor.planning.config import Detection, Limits
+from navwatch.monitor.planning.rules import Rules
 from navwatch.studies.replay import Replay
 from navwatch_protocol.codec import encode_json
 
@@ -100,7 +99,7 @@ class Monitor(Replay):
         return self
 
     def status(self):
-        return status(self.node)
+        return self.node.status()
 
     def entry(self, subject, test):
         return next(t for t in self.status()["tests"] if (t["subject"], t["test"]) == (subject, test))

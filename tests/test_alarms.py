@@ -5,9 +5,7 @@ import pytest
 from filterpy.kalman import update
 
 from benchmarks.baseline import PlainMonitor
-from navwatch.monitor import checkpoint
-from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.node import Outputs
+from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch_protocol import Status
 from tests import streams
 from tests.streams import Monitor, epochs
@@ -29,7 +27,7 @@ def test_a_healthy_stream_is_quiet_and_says_so():
 def test_every_default_statistic_agrees_with_plain_numpy():
     stream = epochs(700, disturb=streams.noisy(400, 450))
     monitor = Monitor(anchor_period=200).send(stream)
-    plain = PlainMonitor(monitor.node.state.plan)
+    plain = PlainMonitor(monitor.fleet.prepare("n", streams.MODEL))
     expected = {(e["t"], *key): ratio for e in stream for key, ratio in plain.step(e).items()}
     found = {(c["t"], c["subject"], c["test"]): c["statistic"] / c["threshold"] for c in monitor.checks}
     assert found == pytest.approx(expected, rel=2e-4, abs=1e-9)
@@ -163,8 +161,8 @@ def test_an_alarm_that_cleared_stays_visible_until_it_is_acknowledged():
 def test_a_shelf_covers_later_events_and_ends_by_itself():
     monitor = Monitor(LIMITED).command("shelve", "baro", duration=60).send(heights([2] * 3))
     assert monitor.alarms[-1].shelved_until == "1970-01-01T00:01:00.000Z"
-    monitor.node.book.end_shelves(3, 59.0)
-    monitor.node.book.end_shelves(3, 61.0)
+    monitor.fleet.end_shelves("n", 59.0)
+    monitor.fleet.end_shelves("n", 61.0)
     assert [event for _, event in monitor.events()] == ["shelved", "raised", "unshelved"]
     assert monitor.alarms[-1].active
 
@@ -194,11 +192,11 @@ def test_a_checkpoint_older_than_the_alarm_cannot_clear_it(repaired):
     ramp = streams.ramp(965)
     stream = epochs(2400, 2, drift=lambda t: 0 if repaired and t > 1450 else ramp(t))
     first = Monitor(trace=False).send(stream[:860])
-    saved = checkpoint.dump(first.node.state)
+    saved = first.node.checkpoint()
     (alarm,) = first.send(stream[860:1280]).alarms
     second = Monitor(None, trace=False)
-    second.node.book.adopt(alarm)
-    second.fleet.install(second.node, streams.MODEL, second.fleet.prepare("n", streams.MODEL), saved)
+    second.fleet.adopt(alarm)
+    second.fleet.install("n", streams.MODEL, second.fleet.prepare("n", streams.MODEL), saved)
     assert "predates the alarm" in second.send(stream[1280:1350]).status()["notes"][0]
     assert (second.send(stream[1350:1450]).events(), second.status()["notes"]) == ([], [])
     assert (("gyro1", "cleared") in second.send(stream[1450:]).events()) == repaired

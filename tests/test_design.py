@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from navwatch.monitor.catalogue import SOURCE_TESTS
+from navwatch.monitor.checks import SOURCE_TESTS
 from navwatch.sim import SCENARIOS, aircraft, sins
 from navwatch.sim.scenario import Fault
 from navwatch.stats import cr2_law

@@ -2,15 +2,12 @@
 
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
 
 import pytest
 
-from navwatch.monitor.kernels.epochs import advance
-from navwatch.monitor.warmup import warm_up
 from tests import streams
 from tests.servers import Service
 from tests.shared_files import ROOT
@@ -65,7 +62,7 @@ def test_the_dockerfiles_steps_give_a_service_that_compiles_nothing_on_a_read_on
         service = assert_runs_and_replays([*unprivileged, prefix / "bin/navwatch"], port, client, tmp_path, env)
     finally:
         run("chmod", "-R", "u+w", prefix, cwd=tmp_path)
-    assert len(re.findall(r"data loaded from .*(advance|nesting|overlaps|detectable_drift)", service.log())) == 4
+    assert len(re.findall(r"data loaded from .*(advance|nesting|overlaps|survey)", service.log())) == 4
     assert "pip install '.[demo]'" in run(prefix / "bin/navwatch", "demo", cwd=tmp_path, code=2, env=env)
 
 
@@ -87,9 +84,3 @@ def test_from_a_wheel_and_from_a_git_url(need, source, port, client, tmp_path):
     run(pip, "install", "--force-reinstall", "--no-deps", next(tmp_path.glob("*.whl")), cwd=tmp_path)
     assert installed() == from_git
     assert_runs_and_replays([navwatch], port, client, tmp_path)
-
-
-def test_compiling_ahead_of_the_install_makes_the_kernel_that_the_monitor_calls():
-    runpy.run_module("navwatch.monitor.kernels")
-    warm_up()
-    assert len(advance.signatures) == 1

@@ -10,7 +10,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import endurance
-from navwatch.monitor import checkpoint
 from navwatch_protocol import Status, codec, encode_batch
 from tests import streams
 from tests.streams import Monitor, epochs
@@ -94,13 +93,13 @@ def test_the_units_change_no_decision(powers):
 def test_restoring_a_checkpoint_gives_the_same_alarms(cuts):
     monitor, alarms, done = Monitor(trace=False), [], 0
     for cut in sorted(cuts):
-        saved = msgspec.msgpack.encode(checkpoint.dump(monitor.send(STREAM[done:cut]).node.state))
+        saved = msgspec.msgpack.encode(monitor.send(STREAM[done:cut]).node.checkpoint())
         alarms += monitor.alarms
         monitor, done = Monitor(None, trace=False), cut
         for alarm in alarms:
-            monitor.node.book.adopt(alarm)
+            monitor.fleet.adopt(alarm)
         plan = monitor.fleet.prepare("n", streams.MODEL)
-        monitor.fleet.install(monitor.node, streams.MODEL, plan, msgspec.msgpack.decode(saved))
+        monitor.fleet.install("n", streams.MODEL, plan, msgspec.msgpack.decode(saved))
     assert alarms + monitor.send(STREAM[done:]).alarms == Monitor(trace=False).send(STREAM).alarms
 
 

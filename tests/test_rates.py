@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from navwatch.monitor.catalogue import BANKS, SENSOR_TESTS, SOURCE_TESTS
-from navwatch.monitor.config import Detection
+from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
+from navwatch.monitor.checks.components import BANKS
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.models import Rules
-from navwatch.monitor.status import status
-from navwatch.monitor.thresholds import allot
+from navwatch.monitor.planning.budget import allot
+from navwatch.monitor.planning.config import Detection
+from navwatch.monitor.planning.rules import Rules
 from navwatch.sim.scenario import Run
 from navwatch_protocol import Model
 from tests import streams
@@ -22,9 +22,10 @@ MODEL["sensors"]["triad"] = MODEL["sensors"]["gyro1"] | {"states": MODEL["states
 
 def held_over(fleet, subject, test):
     """A reference kept past its period is an earlier exceedance going on, not a new one."""
-    state = fleet.nodes["n"].state
-    which = state.tests[state.plan.places[subject, test]]["axis"]
-    return test == "cr2_rolling" and state.subject(subject)["due"][which] < STEPS
+    if test != "cr2_rolling":
+        return False
+    furthest = max(fleet._nodes["n"].watch.sensors[subject].checks.rolling.rollers, key=lambda r: r.found.ratio)
+    return furthest.due < STEPS
 
 
 def last_checks(runs, pfa, diagonal=False, **faults):
@@ -38,9 +39,9 @@ def last_checks(runs, pfa, diagonal=False, **faults):
     plan, counts = rules.plan("n", MODEL), {}
     for k in range(runs):
         fleet = Fleet(rules)
-        fleet.install(fleet.node("n"), MODEL, plan)
+        fleet.install(fleet.node("n").name, MODEL, plan)
         fleet.receive("n", "epoch", next(Run(columns | {("", "x"): x[:, k], ("aid", "d"): d[:, k]}, x).batches()))
-        for test in status(fleet.nodes["n"])["tests"]:
+        for test in fleet.nodes["n"].status()["tests"]:
             key = test["subject"], test["test"]
             counts[key] = counts.get(key, 0) + (test["state"] == "exceeded" and not held_over(fleet, *key))
     return counts

@@ -67,7 +67,7 @@ def test_rolling_references_catch_a_ramp_that_the_fixed_one_and_a_gate_miss():
 def test_an_exceeding_reference_is_not_restarted():
     monitor = Monitor(anchor_period=200).send(epochs(1500, drift=lambda t: 5.0 * (t > 500)))
     assert monitor.entry("gyro1", "cr2_rolling")["state"] == "exceeded"
-    assert monitor.node.book.is_active("gyro1")
+    assert monitor.node.is_active("gyro1")
 
 
 def restarted(seed, start, steps=400, **faults):
@@ -94,9 +94,9 @@ def test_a_reset_of_one_axis_leaves_the_evidence_on_the_other():
 @pytest.mark.parametrize(("remaining", "active"), [(4.0, True), (0.0, False)])
 def test_a_drift_alarm_outlives_a_reset_until_the_drift_is_gone(remaining, active):
     monitor = Monitor().send(epochs(1000, drift=lambda t: 4.0 * (t > 700)))
-    assert monitor.node.book.is_active("gyro1")
+    assert monitor.node.is_active("gyro1")
     monitor.send(restarted(0, 1000, drift=lambda t: remaining))
-    assert monitor.node.book.is_active("gyro1") == active
+    assert monitor.node.is_active("gyro1") == active
 
 
 def test_a_filter_that_learns_nothing_is_unobservable_and_not_healthy():

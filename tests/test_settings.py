@@ -4,8 +4,9 @@ import pytest
 
 from navwatch import settings
 from navwatch.errors import InputError
-from navwatch.monitor.catalogue import BANK_TESTS, BANKS, SENSOR_TESTS, SOURCE_TESTS
-from navwatch.monitor.frames import REASONS
+from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
+from navwatch.monitor.checks.components import BANK_TESTS, BANKS
+from navwatch.monitor.view import REASONS
 from navwatch.runtime.metrics import FAMILIES
 from navwatch_protocol import Alarm
 from tests.shared_files import ROOT

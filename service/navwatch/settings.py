@@ -14,12 +14,12 @@ from navwatch_protocol.model import Model, Name
 from navwatch_protocol.topics import DEFAULT_PREFIX, check_prefix
 
 from .errors import InputError, explain
-from .monitor import thresholds
-from .monitor.catalogue import SENSOR_TESTS, SOURCE_TESTS, check_names
-from .monitor.config import Detection, Limits, Section
-from .monitor.models import Rules, merge, unknown_keys
-from .monitor.plan import check_limits
-from .monitor.schedule import Schedule
+from .monitor.checks import SENSOR_TESTS, SOURCE_TESTS, check_names
+from .monitor.checks.schedule import Schedule
+from .monitor.planning import budget
+from .monitor.planning.config import Detection, Limits, Section
+from .monitor.planning.plan import check_limits
+from .monitor.planning.rules import Rules, merge, unknown_keys
 from .textfiles import read_text, read_toml
 
 _PATHS = {"broker": ("password_file", "ca_file", "cert_file", "key_file"), "state": ("directory",)}
@@ -204,7 +204,7 @@ def _check_node(rules: Rules, name: str) -> None:
         if rules.stands_alone(name):
             model = rules.model(name, None)
             check_limits(model, rules.limits)
-            thresholds.allot(model, rules.detection)
+            budget.allot(model, rules.detection)
         else:
             _check_test_names(rules.nodes[name])
             Model.model_validate(rules.nodes[name])

@@ -45,10 +45,9 @@ def warn(text: str) -> None:
 
 
 def announce_compiling() -> None:
-    from navwatch.monitor.kernels.epochs import advance  # Commands that run no monitor need not load Numba.
-    from navwatch.stats.jit import wants_compiling
+    from navwatch.monitor.warmup import wants_compiling  # Commands that run no monitor need not load Numba.
 
-    if sys.stderr.isatty() and wants_compiling(advance):
+    if sys.stderr.isatty() and wants_compiling():
         click.echo("Compiling the kernels, which takes a while the first time.", err=True)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from navwatch import settings
 from navwatch.errors import InputError, suggest
-from navwatch.monitor.catalogue import SENSOR_TESTS, SOURCE_TESTS
-from navwatch.monitor.config import Detection
-from navwatch.monitor.thresholds import allot
+from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
+from navwatch.monitor.planning.budget import allot
+from navwatch.monitor.planning.config import Detection
 from navwatch.report.sheet import Sheet
 from navwatch.sim import sins
 from navwatch.sim.scenario import Fault, FaultKind

@@ -1,98 +1,54 @@
-"""A node's state as plain data, keyed by name, and the way back onto a plan.
+"""A node's state as plain data, and the way back onto a plan.
 
 The same path carries state across a restart and across a change of model: a subject keeps its past if what that
 past depends on is unchanged. Thresholds are never stored, so changed settings take effect at once.
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
-import numpy as np
+from . import format1
+from .epochs import NodeState
+from .memory import pack, unpack
+from .planning.plan import Plan
 
-from navwatch_protocol.model import Model
+VERSION = 2
 
-from .config import Detection
-from .kernels import records as r
-from .plan import Plan
-from .state import State
+Bases = dict[str, dict[str, list[Any]]]
+"""For `sensors` and `sources`, by name and in order: what each one's stored past is meaningless without."""
 
-VERSION = 1
-
-
-def dump(state: State) -> dict[str, Any]:
-    """Cheap enough for the event loop: whole arrays, with the index that `restore` needs to read them."""
-    return {
-        "version": VERSION,
-        "index": index(state.plan),
-        "nodes": state.nodes.tobytes(),
-        "subjects": state.subjects.tobytes(),
-        "tests": state.tests.tobytes(),
-        "pool": state.pool.astype("<f8", copy=False).tobytes(),
-    }
+_BASES: WeakKeyDictionary[Plan, Bases] = WeakKeyDictionary()
 
 
-def index(plan: Plan) -> dict[str, Any]:
-    if plan.index is None:
-        plan.index = {
-            "layouts": {"nodes": _layout(r.NODE), "subjects": _layout(r.SUBJECT), "tests": _layout(r.TEST)},
-            "subjects": {
-                name: {
-                    "at": at,
-                    "basis": _basis(plan.model, plan.detection, name),
-                    "tests": {slot.test: slot.at for slot in plan.slots if slot.subject == name},
-                    "pool": {part: [where.start, where.stop] for part, where in plan.slices[name].items()},
-                }
-                for at, name in enumerate(plan.names)
+def _bases(plan: Plan) -> Bases:
+    if plan not in _BASES:
+        model, windows = plan.model, [plan.detection.window, plan.detection.mean_window]
+        _BASES[plan] = {
+            "sensors": {
+                name: ["sensor", s.states, model.propagated_states(s), s.model_dump(include={"dynamics", "prior"})]
+                for name, s in model.sensors.items()
             },
+            "sources": {name: ["source", source.channels, *windows] for name, source in model.sources.items()},
         }
-    return plan.index
+    return _BASES[plan]
 
 
-def _layout(dtype: np.dtype[Any]) -> list[list[Any]]:
-    return [[name, dtype[name].base.str, list(dtype[name].shape)] for name in dtype.names or ()]
+def dump(state: NodeState, plan: Plan) -> dict[str, Any]:
+    return {"version": VERSION, "bases": _bases(plan), "state": pack(state)}
 
 
-def _basis(model: Model, detection: Detection, name: str) -> list[Any]:
-    """What a subject's stored past is meaningless without."""
-    if sensor := model.sensors.get(name):
-        return [
-            "sensor",
-            sensor.states,
-            model.propagated_states(sensor),
-            sensor.model_dump(include={"dynamics", "prior"}),
-        ]
-    if source := model.sources.get(name):
-        return ["source", source.channels, detection.window, detection.mean_window]
-    return ["data"]
-
-
-def restore(state: State, saved: dict[str, Any]) -> None:
-    """Raises ValueError, KeyError or TypeError if `saved` is damaged."""
-    if saved["version"] != VERSION:
-        raise ValueError(f"checkpoint format {saved['version']} is not one that this release reads")
-    nodes, subjects, tests = (
-        np.frombuffer(saved[part], [(name, kind, tuple(shape)) for name, kind, shape in layout])
-        for part in ("nodes", "subjects", "tests")
-        for layout in [saved["index"]["layouts"][part]]
-    )
-    pool = np.frombuffer(saved["pool"], "<f8")
-    _copy(nodes[0], state.node, r.NODE_STATE)
-    state.node["doubted"] = 0
-    for name, new in index(state.plan)["subjects"].items():
-        old = saved["index"]["subjects"].get(name)
-        if old is None or old["basis"] != new["basis"]:
-            continue
-        record = state.subjects[new["at"]]
-        _copy(subjects[old["at"]], record, r.SUBJECT_STATE)
-        record["due"] = np.minimum(record["due"], record["t"] + record["period"])
-        for test in new["tests"].keys() & old["tests"].keys():
-            _copy(tests[old["tests"][test]], state.tests[new["tests"][test]], r.TEST_STATE)
-        for part in new["pool"].keys() & old["pool"].keys():
-            values, target = pool[slice(*old["pool"][part])], state.array(name, part)
-            if values.size == target.size:
-                target[:] = values
-
-
-def _copy(source: r.Record, target: r.Record, fields: list[str]) -> None:
-    for field in fields:
-        if field in source.dtype.fields:
-            target[field] = source[field]
+def restore(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
+    """Raises ValueError, LookupError or TypeError if what was stored is damaged."""
+    if stored["version"] == 1:
+        bases, saved = format1.read(stored)
+    elif stored["version"] == VERSION:
+        bases, saved = stored["bases"], unpack(stored["state"])
+    else:
+        raise ValueError(f"checkpoint format {stored['version']} is not one that this release reads")
+    for group, subjects in (("sensors", state.sensors), ("sources", state.sources)):
+        past = dict(zip(bases[group], saved.pop(group), strict=True))
+        for (name, basis), subject in zip(_bases(plan)[group].items(), subjects, strict=True):
+            if bases[group].get(name) == basis:
+                subject.restore(past[name])
+    state.restore(saved)
+    state.clock.doubted = False

@@ -1,32 +1,42 @@
 """All the nodes, and the door through which every message reaches one. The service and replay both use it."""
 
 import itertools
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 from pydantic import ValidationError
 
 from navwatch.errors import explain
 from navwatch_protocol import codec
-from navwatch_protocol.messages import Command
+from navwatch_protocol.messages import Alarm, Command
 from navwatch_protocol.model import Model
 from navwatch_protocol.topics import check_name
 
-from . import blame
-from .config import OverLimitError
-from .kernels.nesting import nesting
-from .models import Rules, unknown_keys
+from .intake.nesting import nesting
 from .node import Node, Outputs
-from .plan import Plan
+from .planning.config import OverLimitError
+from .planning.plan import Plan
+from .planning.rules import Rules, unknown_keys
+from .verdicts import blame
+from .view import NodeView
+
+__all__ = ["NOTHING_NEW", "Fleet", "Outputs"]
 
 NOTHING_NEW = object()
 
 
 class Fleet:
-    """No method raises on account of a message. A payload is bytes, or what JSON bytes would decode to."""
+    """No method raises on account of a message. A payload is bytes, or what JSON bytes would decode to.
+
+    A node is given by its name. Apart from `node` and `receive`, methods need it to be among `nodes` already.
+    """
 
     def __init__(self, rules: Rules | None = None, outputs: Outputs | None = None) -> None:
         self.rules, self.outputs = rules or Rules(), outputs or Outputs()
-        self.nodes: dict[str, Node] = {}
+        self._nodes: dict[str, Node] = {}
+        self._views: dict[str, NodeView] = {}
+        self.nodes: Mapping[str, NodeView] = MappingProxyType(self._views)
         self.strays = {"bad_name": 0, "limit": 0}
         """Messages that could not be given a node, by reason."""
         self.seqs: dict[str, int] = {}
@@ -34,37 +44,39 @@ class Fleet:
         self.least_seq = 0
         self._vehicles: dict[str, dict[str, Node]] = {}
 
-    def node(self, name: str) -> Node | None:
+    def node(self, name: str) -> NodeView | None:
         """The node of that name, made if need be; None if the name is bad or there are too many."""
-        if node := self.nodes.get(name):
-            return node
+        if view := self._views.get(name):
+            return view
         try:
             check_name(name, "topic: the node name")
-            self.rules.limits.check("nodes", len(self.nodes) + 1, f"topic: with {name}, the number of nodes")
+            self.rules.limits.check("nodes", len(self._nodes) + 1, f"topic: with {name}, the number of nodes")
         except ValueError as error:
             reason = "limit" if isinstance(error, OverLimitError) else "bad_name"
             self.strays[reason] += 1
             self.outputs.problem("", reason, str(error))
             return None
-        node = self.nodes[name] = Node(name, self.outputs, lambda: self.suspect_devices(name))
+        node = self._nodes[name] = Node(name, self.outputs, lambda: self._suspect_devices(name))
         node.book.seq = max(self.seqs.pop(name, 0), self.least_seq)
-        return node
+        view = self._views[name] = NodeView(node)
+        return view
 
     def receive(self, name: str, kind: str, payload: Any) -> None:
         """Handle any message on the spot, thresholds included."""
-        if kind not in ("model", "epoch", "command") or (node := self.node(name)) is None:
+        if kind not in ("model", "epoch", "command") or self.node(name) is None:
             return
-        if node.state is None and kind != "model" and node.model_problem is None and self.rules.stands_alone(name):
-            self.install(node, None, self.prepare(name, None))
+        node = self._nodes[name]
+        if node.watch is None and kind != "model" and node.model_problem is None and self.rules.stands_alone(name):
+            self.install(name, None, self.prepare(name, None))
         if kind == "epoch":
-            self.take_epochs(node, payload)
+            self.take_epochs(name, payload)
         elif kind == "command":
-            self.take_command(node, payload)
-        elif (published := self.new_model(node, payload)) is not NOTHING_NEW:
-            self.install(node, published, self.prepare(name, published))
+            self.take_command(name, payload)
+        elif (published := self.new_model(name, payload)) is not NOTHING_NEW:
+            self.install(name, published, self.prepare(name, published))
 
-    def take_epochs(self, node: Node, payload: Any) -> None:
-        limits = self.rules.limits
+    def take_epochs(self, name: str, payload: Any) -> None:
+        node, limits = self._nodes[name], self.rules.limits
         try:
             if type(payload) is bytes:
                 payload = self._decode(payload, batches=True)
@@ -82,22 +94,24 @@ class Fleet:
         else:
             node.take_epoch(payload)
 
-    def take_command(self, node: Node, payload: Any) -> None:
+    def take_command(self, name: str, payload: Any) -> None:
+        node = self._nodes[name]
         try:
             node.command(Command.model_validate(self._decode(payload) if type(payload) is bytes else payload))
         except ValueError as error:
             node.complain("command", f"command: {explain(error) if isinstance(error, ValidationError) else error}")
 
-    def new_model(self, node: Node, payload: Any) -> Any:
+    def new_model(self, name: str, payload: Any) -> Any:
         """The decoded model message, or NOTHING_NEW if there is nothing to do about it."""
+        node = self._nodes[name]
         try:
             published = self._decode(payload) if type(payload) is bytes else payload
             if published is None:
                 raise ValueError("a model must be a JSON object")
         except ValueError as error:
-            self.install(node, None, error)
+            self.install(name, None, error)
             return NOTHING_NEW
-        return NOTHING_NEW if node.state and published == node.published and not node.model_problem else published
+        return NOTHING_NEW if node.watch and published == node.published and not node.model_problem else published
 
     def prepare(self, name: str, published: Any) -> Plan | ValueError:
         """The slow part of taking a model. It changes nothing, so it may run in another thread."""
@@ -106,8 +120,9 @@ class Fleet:
         except ValueError as error:
             return error
 
-    def install(self, node: Node, published: Any, plan: Plan | ValueError, saved: dict[str, Any] | None = None) -> None:
+    def install(self, name: str, published: Any, plan: Plan | ValueError, saved: dict[str, Any] | None = None) -> None:
         """A refused model leaves the node on the one that it had."""
+        node = self._nodes[name]
         if isinstance(plan, ValueError):
             node.model_problem = str(plan)
             return node.complain(_reason(plan, "model"), f"model: {plan}")
@@ -117,37 +132,83 @@ class Fleet:
         for subject in self.rules.unmatched(node.name, published):
             self.outputs.problem(node.name, "ignored", f"settings: the node's model has no subject {subject!r}")
         node.published, node.model_problem = published, None
-        if node.state is None or node.state.plan is not plan:
+        if node.watch is None or node.watch.plan is not plan:
             self._leave_vehicle(node)
             node.install(plan, saved)
             if plan.model.vehicle:
                 self._vehicles.setdefault(plan.model.vehicle, {})[node.name] = node
 
-    def remove(self, node: Node) -> None:
+    def remove(self, name: str) -> None:
+        node = self._nodes[name]
         for alarm in node.book.active():
             node.book.clear(alarm.subject, node.t, "the node was removed", acknowledged=True)
         self._leave_vehicle(node)
-        del self.nodes[node.name]
+        del self._nodes[name], self._views[name]
         if node.book.seq:
-            self.seqs[node.name] = node.book.seq
+            self.seqs[name] = node.book.seq
 
-    def suspect_devices(self, name: str) -> dict[str, str]:
+    def refuse(self, name: str, reason: str, text: str) -> None:
+        """Count an epoch message of which nothing could be used."""
+        self._nodes[name].refuse(reason, text)
+
+    def complain(self, name: str, reason: str, text: str) -> None:
+        self._nodes[name].complain(reason, text)
+
+    def count_message(self, name: str, kind: str) -> None:
+        self._nodes[name].messages[kind] += 1
+
+    def count_shed(self, name: str) -> None:
+        self._nodes[name].shed += 1
+
+    def adopt(self, alarm: Alarm) -> bool:
+        """Take over an event of an earlier run, unless a later one is known."""
+        node = self._nodes[alarm.node]
+        if adopted := node.book.adopt(alarm):
+            node.follow_book()
+        return adopted
+
+    def raise_link(self, name: str, message: str) -> None:
+        node = self._nodes[name]
+        node.book.raise_all(node.t, [("link", "link", {"message": message, "onset": node.t})])
+
+    def clear_link(self, name: str) -> None:
+        node = self._nodes[name]
+        node.book.clear("link", node.t, "epochs are arriving again")
+
+    def end_shelves(self, name: str, now: float) -> None:
+        node = self._nodes[name]
+        node.book.end_shelves(node.t, now)
+
+    def rotate_peaks(self, name: str) -> None:
+        """Begin a new period for the peaks in the status, which cover this one and the last."""
+        watch = self._nodes[name].watch
+        for _, _, test in watch.all_tests() if watch else ():
+            test.old_peak, test.peak = test.peak, 0.0
+
+    def take_plot_peaks(self, name: str) -> dict[tuple[str, str], float]:
+        """The highest ratios since they were last taken, by subject and test."""
+        watch, peaks = self._nodes[name].watch, {}
+        for subject, test, record in watch.all_tests() if watch else ():
+            peaks[subject, test], record.plot_peak = record.plot_peak, 0.0
+        return peaks
+
+    def _suspect_devices(self, name: str) -> dict[str, str]:
         """Among the filters on a node's vehicle, the devices that the alarmed ones share and the quiet ones lack.
 
         A filter that is not being tested, or is close to an alarm itself, vouches for nothing.
         """
-        state = self.nodes[name].state
+        watch = self._nodes[name].watch
         alarmed, quiet = [], []
-        for node in self._vehicles.get(state.plan.model.vehicle or "", {}).values() if state else ():
+        for node in self._vehicles.get(watch.plan.model.vehicle or "", {}).values() if watch else ():
             kinds = {alarm.kind for alarm in node.book.active()}
-            if node.state and kinds & {"drift", "innovation"}:
-                alarmed.append(node.state.plan.model.devices)
-            elif node.state and node.epochs and not kinds and node.state.is_calm():
-                quiet.append(node.state.plan.model.devices)
+            if node.watch and kinds & {"drift", "innovation"}:
+                alarmed.append(node.watch.plan.model.devices)
+            elif node.watch and node.epochs and not kinds and node.watch.is_calm():
+                quiet.append(node.watch.plan.model.devices)
         return blame.shared_devices(list(alarmed), list(quiet))
 
     def _leave_vehicle(self, node: Node) -> None:
-        if node.state and (vehicle := node.state.plan.model.vehicle) in self._vehicles:
+        if node.watch and (vehicle := node.watch.plan.model.vehicle) in self._vehicles:
             self._vehicles[vehicle].pop(node.name, None)
             if not self._vehicles[vehicle]:
                 del self._vehicles[vehicle]

@@ -10,16 +10,15 @@ from navwatch.stats.jit import Array
 from navwatch_protocol.codec import Batch
 from navwatch_protocol.messages import Alarm, Command, Kind
 
-from . import checkpoint, faults
-from .alarms import AlarmBook
-from .clock import Clock, scalars
-from .diagnosis import Finding, diagnose
-from .frames import Complaint, Framer, NoTimeError
-from .kernels import records as r
-from .kernels.epochs import ODD_TIME, OUTCOMES, advance
-from .kernels.verdicts import CLEAR, RAISE
-from .plan import Plan
-from .state import State
+from .epochs import ODD_TIME, OUTCOMES, advance
+from .intake import flaws
+from .intake.flaws import Complaint
+from .intake.frames import NoTimeError
+from .planning.plan import Plan
+from .verdicts.alarms import AlarmBook
+from .verdicts.findings import Fields
+from .verdicts.latch import CLEAR, NOTHING, RAISE
+from .watch import Watch
 
 STUCK_RUN = 10
 """This many late epochs running, with none usable between, raise the data alarm: the node's clock has stuck."""
@@ -44,7 +43,8 @@ class Node:
     def __init__(self, name: str, outputs: Outputs, devices: Callable[[], dict[str, str]] = dict) -> None:
         self.name, self._outputs = name, outputs
         self.book = AlarmBook(name, outputs.alarm, devices, outputs.now)
-        self.state: State | None = None
+        self.watch: Watch | None = None
+        """None until it has a model."""
         self.published: Any = None
         """The model message as the node sent it."""
         self.rejected = self.shed = 0
@@ -57,28 +57,25 @@ class Node:
 
     @property
     def t(self) -> float | None:
-        return self.state.t if self.state else None
+        return self.watch.clock.t if self.watch and self.epochs else None
 
     @property
     def epochs(self) -> int:
-        return int(self.state.node["epochs"]) if self.state else 0
+        return self.watch.clock.epochs if self.watch else 0
 
     def kind(self, subject: str) -> Kind | None:
-        model = self.state.plan.model if self.state else None
         if subject in ("data", "link"):
             return "data" if subject == "data" else "link"
-        if model and (subject in model.sensors or subject in model.sources):
-            return "drift" if subject in model.sensors else "innovation"
+        if self.watch and subject in self.watch.subjects:
+            return "drift" if subject in self.watch.sensors else "innovation"
         return None
 
-    def install(self, plan: Plan, saved: dict[str, Any] | None = None) -> None:
+    def install(self, plan: Plan, stored: dict[str, Any] | None = None) -> None:
         """Start on a plan, keeping what can be kept of the present state or of a checkpoint."""
-        state = State(plan)
-        if saved := saved or (checkpoint.dump(self.state) if self.state else None):
-            checkpoint.restore(state, saved)
-        state.node["single"] = self._outputs.trace is not None
-        self.state, self._framer, self._clock = state, Framer(plan), Clock(state)
-        self._traced = state.tests["checks"].copy()
+        self.watch = watch = Watch(plan, stored or (self.watch.dump() if self.watch else None))
+        self._tracing = self._outputs.trace is not None
+        self._traced = list(watch.all_tests()) if self._tracing else []
+        self._traced_checks = [test.checks for _, _, test in self._traced]
         self.model_problem = None
         self.follow_book()
         for alarm in self.book.active():
@@ -87,34 +84,32 @@ class Node:
 
     def follow_book(self) -> None:
         """The journal is later than any checkpoint, so the book decides which alarms are active."""
-        if self.state:
-            for record, name in zip(self.state.subjects, self.state.plan.names, strict=True):
-                if record["active"] != self.book.is_active(name):
-                    record["active"], record["quiet"] = self.book.is_active(name), -1.0
-                    # With its references lost or out of date, a sensor could take the drift for normal and clear.
-                    drifting = record["active"] and name in self.state.plan.model.sensors
-                    record["held"] = (r.UNCONFIRMED if record["started"] else r.FORGOTTEN) if drifting else 0
-                    if not record["active"] and name in self.book.alarms and self.book.alarms[name].by:
-                        self.state.rearm(name)
+        if self.watch is None:
+            return
+        for name, latch in self.watch.latches.items():
+            if latch.active != self.book.is_active(name):
+                self.watch.overrule(name, not latch.active)
+                if not latch.active and name in self.book.alarms and self.book.alarms[name].by:
+                    self.watch.rearm(name)
 
     def take_epoch(self, epoch: Any) -> None:
-        if self.state is None:
+        if (watch := self.watch) is None:
             return self._no_model()
         complaints: list[Complaint] = []
         try:
-            frame = self._framer.epoch(epoch, complaints)
+            frame = watch.plan.framer.epoch(epoch, complaints)
         except NoTimeError as error:
             return self.refuse("malformed", str(error))
-        outcome = advance(frame, 0, *self.state.arguments)
+        outcome = advance(watch.state, frame, 0, self._tracing)
         if outcome or complaints:
-            self._attend(self.state, frame, outcome, complaints)
+            self._attend(watch, frame, outcome, complaints)
 
     def take_batch(self, batch: Batch) -> None:
-        if self.state is None:
+        if (watch := self.watch) is None:
             return self._no_model(batch.n)
         complaints: list[Complaint] = []
-        frame = self._framer.batch(batch, complaints)
-        self._attend(self.state, frame, advance(frame, 0, *self.state.arguments), complaints)
+        frame = watch.plan.framer.batch(batch, complaints)
+        self._attend(watch, frame, advance(watch.state, frame, 0, self._tracing), complaints)
 
     def complain(self, reason: str, text: str) -> None:
         self._count([(reason, text)])
@@ -122,15 +117,15 @@ class Node:
     def refuse(self, reason: str, text: str) -> None:
         """An epoch message of which nothing could be used."""
         self.complain(reason, text)
-        if self.state:
-            self._refused(self.state, self.state.plan.detection.confirm)
+        if self.watch:
+            self._refused(self.watch, self.watch.plan.detection.confirm)
 
     def command(self, command: Command) -> None:
         """Raises ValueError if the command does not apply."""
         subject, by, book = command.subject, command.by, self.book
         kind = self.kind(subject) or (book.alarms[subject].kind if subject in book.alarms else None)
         if kind is None:
-            known = [*(self.state.plan.names if self.state else ["data"]), "link"]
+            known = [*(self.watch.latches if self.watch else ["data"]), "link"]
             raise ValueError(f"subject: there is no {subject!r}; {suggest(subject, known)}")
         if command.command == "acknowledge":
             book.acknowledge(subject, self.t, by)
@@ -138,11 +133,10 @@ class Node:
             book.shelve(subject, kind, self.t, by, command.duration)
         elif command.command == "unshelve":
             book.unshelve(subject, self.t, by)
-        elif self.state is None or subject not in self.state.plan.names:
+        elif self.watch is None or subject not in self.watch.latches:
             raise ValueError(f"subject: {subject} has no tests to rearm")
         else:
-            self.state.rearm(subject)
-            self.state.node["doubted"] = 0
+            self.watch.rearm(subject)
             book.standing(subject, kind)
             book.clear(subject, self.t, f"rearmed by {by}, so its tests start afresh", by=by, acknowledged=True)
 
@@ -151,24 +145,23 @@ class Node:
         self.complain("no_model", f"epoch: not monitored, since {cause}; publish a model, or give one in the settings")
         self.rejected += epochs - 1
 
-    def _attend(self, state: State, frame: Array, outcome: int, complaints: list[Complaint]) -> None:
+    def _attend(self, watch: Watch, frame: Array, outcome: int, complaints: list[Complaint]) -> None:
         """Deal with each epoch at which the kernel stops, and set it going again."""
         while outcome:
             k, why = divmod(outcome, OUTCOMES)
-            again = why == ODD_TIME and self._admit(state, frame)
+            again = why == ODD_TIME and self._admit(watch)
             if why != ODD_TIME:
-                self._report(state, complaints)
+                self._report(watch, complaints)
                 complaints = []
-            outcome = advance(frame, k if again else k + 1, *state.arguments)
+            outcome = advance(watch.state, frame, k if again else k + 1, self._tracing)
         self._count(complaints)
 
-    def _admit(self, state: State, frame: Array) -> bool:
+    def _admit(self, watch: Watch) -> bool:
         complaints: list[Complaint] = []
-        t, seq, boot = scalars(state, frame)
-        admitted = self._clock.admit(t, seq, boot, complaints)
+        admitted = watch.timekeeper.admit(watch.state.epoch, complaints)
         self._count(complaints)
-        if not (admitted or self._clock.is_redelivery(seq, boot)):
-            self._refused(state, state.plan.detection.confirm if complaints[-1][0] == "time" else STUCK_RUN)
+        if not (admitted or watch.timekeeper.is_redelivery(watch.state.epoch)):
+            self._refused(watch, watch.plan.detection.confirm if complaints[-1][0] == "time" else STUCK_RUN)
         return admitted
 
     def _count(self, complaints: list[Complaint]) -> None:
@@ -179,51 +172,51 @@ class Node:
             for reason, text in dict.fromkeys(complaints):
                 self._outputs.problem(self.name, reason, text)
 
-    def _refused(self, state: State, enough: int) -> None:
-        state.node["refused_run"] += 1
-        data = state.subjects[-1]
-        if state.node["refused_run"] >= enough:
-            data["quiet"] = -1.0
-            if not data["active"]:
-                self.book.raise_all(self.t, [self._data_alarm(state, f"{self.last_problem}. No test is running")])
+    def _refused(self, watch: Watch, enough: int) -> None:
+        watch.clock.refused_run += 1
+        if watch.clock.refused_run >= enough:
+            watch.latches["data"].quiet = -1.0
+            if not watch.latches["data"].active:
+                self.book.raise_all(self.t, [self._data_alarm(watch, f"{self.last_problem}. No test is running")])
 
-    def _data_alarm(self, state: State, cause: str) -> tuple[str, Kind, Finding]:
-        state.subjects[-1]["active"], state.subjects[-1]["quiet"] = 1, -1.0
+    def _data_alarm(self, watch: Watch, cause: str) -> tuple[str, Kind, Fields]:
+        watch.overrule("data", True)
         message = f"Bad data from {self.name}: {cause}. Check whether the filter has diverged, and what it sends."
         return "data", "data", {"message": message, "onset": self.t}
 
-    def _report(self, state: State, complaints: list[Complaint]) -> None:
-        plan, subjects = state.plan, state.subjects
+    def _report(self, watch: Watch, complaints: list[Complaint]) -> None:
         if self._outputs.trace:
-            self._trace(state, self._outputs.trace)
-        raised: list[tuple[str, Kind, Finding]] = []
-        if state.node["faults"]:
-            faulty = subjects["fault"].nonzero()[0]
-            found = {i: faults.describe(plan, plan.names[i], subjects[i]) for i in faulty}
-            complaints += found.values()
-            subjects["fault"] = r.SOUND
-            confirmed = [i for i in faulty if subjects[i]["bad_run"] >= plan.detection.confirm]
-            if confirmed and not subjects[-1]["active"]:
-                names = ", ".join(plan.names[i] for i in confirmed)
-                raised.append(self._data_alarm(state, f"{found[confirmed[0]][1]}. Tests of {names} cannot run"))
+            self._trace(self._outputs.trace)
+        raised = self._report_flaws(watch, complaints) if watch.state.data.flaws else []
         self._count(complaints)
-        for i in subjects["event"].nonzero()[0]:
-            name, event = plan.names[i], subjects[i]["event"]
-            subjects[i]["event"] = 0
+        for name, latch in watch.latches.items():
+            event, latch.event = latch.event, NOTHING
             if event == RAISE:
-                raised.append((name, "drift" if name in plan.model.sensors else "innovation", diagnose(state, name)))
+                raised.append((name, "drift" if name in watch.sensors else "innovation", watch.evidence(name)))
             elif event == CLEAR:
                 quiet = "the data has been sound" if name == "data" else "its tests have been quiet"
-                self.book.clear(name, self.t, f"{quiet} for {plan.detection.clear_time:g} s")
+                self.book.clear(name, self.t, f"{quiet} for {watch.plan.detection.clear_time:g} s")
         if raised:
             self.book.raise_all(self.t, raised)
 
-    def _trace(self, state: State, write: Callable[[dict[str, Any]], None]) -> None:
-        tests = state.tests
-        fresh = (tests["checks"] != self._traced).tolist()
-        self._traced[:] = tests["checks"]
-        t, statistics, limits = self.t, tests["statistic"].tolist(), tests["threshold"].tolist()
-        for at, subject, test, *_ in state.plan.slots:
-            if fresh[at]:
-                check = {"subject": subject, "test": test, "statistic": statistics[at], "threshold": limits[at]}
+    def _report_flaws(self, watch: Watch, complaints: list[Complaint]) -> list[tuple[str, Kind, Fields]]:
+        confirmed = {}
+        for name, subject in watch.subjects.items():
+            flaw = subject.state.flaw
+            if flaw.kind != flaws.SOUND:
+                complaints.append(flaws.describe(flaw, name, watch.plan.model, watch.state.epoch))
+                flaw.kind = flaws.SOUND
+                if flaw.run >= watch.plan.detection.confirm:
+                    confirmed[name] = complaints[-1][1]
+        if not confirmed or watch.latches["data"].active:
+            return []
+        cause = next(iter(confirmed.values()))
+        return [self._data_alarm(watch, f"{cause}. Tests of {', '.join(confirmed)} cannot run")]
+
+    def _trace(self, write: Callable[[dict[str, Any]], None]) -> None:
+        t = self.t
+        for i, (subject, name, test) in enumerate(self._traced):
+            if test.checks != self._traced_checks[i]:
+                self._traced_checks[i] = test.checks
+                check = {"subject": subject, "test": name, "statistic": test.statistic, "threshold": test.threshold}
                 write({"node": self.name, "t": t} | check)

@@ -1,13 +1,13 @@
 """Ratio and estimate histories for the page, in bounded memory however long the run."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.node import Node
-from navwatch.monitor.status import Json, status
+from navwatch.monitor.view import Json, NodeView
 
 LIVE_POINTS = 300
 LOG_POINTS = 1200
@@ -16,25 +16,22 @@ LOG_POINTS = 1200
 class Track:
     """One node's rows of [each subject's ratio, each sensor axis's (estimate, reference, band)], NaN where untested."""
 
-    def __init__(self, node: Node, capacity: int) -> None:
-        assert node.state
-        self.plan = plan = node.state.plan
-        self.subjects = plan.names[:-1]
-        axes = sum(len(sensor.states) for sensor in plan.model.sensors.values())
+    def __init__(self, node: NodeView, capacity: int) -> None:
+        assert node.model
+        self.model, self._alarming = node.model, node.alarming
+        self.subjects = [*self.model.sensors, *self.model.sources]
+        axes = sum(len(sensor.states) for sensor in self.model.sensors.values())
         self.t = np.zeros(capacity)
         self.rows = np.zeros((capacity, len(self.subjects) + 3 * axes), np.float32)
         self.count = 0
 
-    def add(self, node: Node, message: Json) -> None:
-        """The ratio is the highest since the last row, so that no short event falls between two."""
-        assert node.state
-        peaks = node.state.tests["plot_peak"].tolist()
-        node.state.tests["plot_peak"] = 0.0
+    def add(self, message: Json, peaks: Mapping[tuple[str, str], float]) -> None:
+        """`peaks` are the highest ratios since the last row, so that no short event falls between two."""
         ratios: dict[str, float] = {}
         for test in message["tests"]:
             subject = test["subject"]
-            if test["state"] in ("ok", "exceeded") and (test["role"] == "alarm" or subject not in self.plan.alarming):
-                peak = peaks[self.plan.places[subject, test["test"]]] or test["ratio"]
+            if test["state"] in ("ok", "exceeded") and (test["role"] == "alarm" or subject not in self._alarming):
+                peak = peaks[subject, test["test"]] or test["ratio"]
                 ratios[subject] = min(max(ratios.get(subject, 0.0), peak), 1e30)
         row = [ratios.get(subject, math.nan) for subject in self.subjects]
         for sensor in message["sensors"].values():
@@ -57,15 +54,15 @@ class Track:
         ratios = {subject: next(columns) for subject in self.subjects}
         axes = {
             name: [{part: next(columns) for part in ("estimate", "reference", "band")} for _ in sensor.states]
-            for name, sensor in self.plan.model.sensors.items()
+            for name, sensor in self.model.sensors.items()
         }
         return {"t": self.t[order].tolist(), "ratios": ratios, "axes": axes}
 
 
-def track_for(tracks: dict[str, Track], node: Node, capacity: int) -> Track:
+def track_for(tracks: dict[str, Track], node: NodeView, capacity: int) -> Track:
     """A node's track, started afresh if its model has changed."""
     track = tracks.get(node.name)
-    if track is None or (node.state and track.plan is not node.state.plan):
+    if track is None or track.model is not node.model:
         track = tracks[node.name] = Track(node, capacity)
     return track
 
@@ -79,13 +76,13 @@ class LogHistory:
         self._last: dict[str, int] = {}
         self._worst: dict[tuple[str, str], tuple[float, Json]] = {}
 
-    def sample(self, node: Node, *, final: bool = False) -> None:
-        name, stride = node.name, self._stride.get(node.name, 1)
+    def sample(self, fleet: Fleet, name: str, *, final: bool = False) -> None:
+        node, stride = fleet.nodes[name], self._stride.get(name, 1)
         if node.epochs - self._last.get(name, 0) < (1 if final else stride):
             return
         self._last[name] = node.epochs
-        track, message = track_for(self._tracks, node, LOG_POINTS), status(node)
-        track.add(node, message)
+        track, message = track_for(self._tracks, node, LOG_POINTS), node.status()
+        track.add(message, fleet.take_plot_peaks(name))
         for test in message["tests"]:
             key, sensor = (name, test["subject"]), message["sensors"].get(test["subject"], {})
             if "band" in sensor and (test["ratio"] or 0) >= self._worst.get(key, (0.0,))[0]:
@@ -101,8 +98,8 @@ class LogHistory:
         """Each node as the page wants it. Confidence regions are shown where they were furthest apart."""
         nodes = []
         for name, node in fleet.nodes.items():
-            self.sample(node, final=True)
-            message = status(node)
+            self.sample(fleet, name, final=True)
+            message = node.status()
             message["sensors"] = {k: self._worst.get((name, k), (0, s))[1] for k, s in message["sensors"].items()}
             nodes.append({"status": message, "history": self._tracks[name].as_json() if name in self._tracks else None})
         return nodes

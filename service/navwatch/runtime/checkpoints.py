@@ -7,8 +7,7 @@ from typing import Any
 
 import msgspec
 
-from navwatch.monitor import checkpoint
-from navwatch.monitor.node import Node
+from navwatch.monitor.view import NodeView
 from navwatch_protocol.codec import decode_json, encode_json
 
 from .database import DamagedError
@@ -22,8 +21,9 @@ CREATE TABLE IF NOT EXISTS nodes (
 Row = tuple[bytes, bytes]
 
 
-def pack(node: Node) -> Row | None:
-    return (encode_json(node.published), msgspec.msgpack.encode(checkpoint.dump(node.state))) if node.state else None
+def pack(node: NodeView) -> Row | None:
+    state = node.checkpoint()
+    return (encode_json(node.published), msgspec.msgpack.encode(state)) if state else None
 
 
 def unpack(row: Row) -> tuple[Any, dict[str, Any]]:

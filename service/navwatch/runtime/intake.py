@@ -12,8 +12,8 @@ import aiomqtt
 from pydantic import ValidationError
 
 from navwatch.monitor.fleet import NOTHING_NEW, Fleet
-from navwatch.monitor.node import Node
-from navwatch.monitor.plan import Plan
+from navwatch.monitor.planning.plan import Plan
+from navwatch.monitor.view import NodeView
 from navwatch.settings import Settings
 from navwatch_protocol.messages import Alarm
 from navwatch_protocol.topics import parse_topic
@@ -30,8 +30,8 @@ class Intake:
         fleet: Fleet,
         throttle: Throttle,
         *,
-        installed: Callable[[Node], None],
-        removed: Callable[[Node], None],
+        installed: Callable[[NodeView], None],
+        removed: Callable[[NodeView], None],
         adopted: Callable[[Alarm], None],
     ) -> None:
         self.inbox = Inbox(settings.limits.queue_bytes, self._handle, self._shed)
@@ -53,63 +53,65 @@ class Intake:
         elif kind == "command":
             self._command(name, payload, message.retain)
         elif (payload or name in self._fleet.nodes) and (node := self._fleet.node(name)):
-            node.messages[kind] += 1
+            self._fleet.count_message(name, kind)
             if len(payload) > self._limits.payload_bytes:  # Refused now, so that it takes no room in the queue.
                 self._handle(name, Waiting(kind, payload, time.monotonic()))
             else:
                 # Epochs that the broker saved up come before the retained model that they need.
-                first = kind == "model" and node.state is None and self.inbox.paused
+                first = kind == "model" and node.model is None and self.inbox.paused
                 self.inbox.put(name, Waiting(kind, payload, time.monotonic()), first=first)
 
-    def guard(self, node: Node, action: Callable[[Node], None]) -> None:
+    def guard(self, node: NodeView, action: Callable[[NodeView], None]) -> None:
         try:
             action(node)
         except Exception:
             self._internal_error(node)
 
-    def _internal_error(self, node: Node) -> None:
+    def _internal_error(self, node: NodeView) -> None:
         """A defect that one node runs into must not stop the others."""
         if self._throttle.allows((node.name, "traceback")):
             log(logging.ERROR, "internal_error", "a defect in navwatch", node=node.name, exc_info=True)
-        node.complain("internal", "a defect in navwatch stopped a message from being handled; see the log")
+        if node.name in self._fleet.nodes:
+            text = "a defect in navwatch stopped a message from being handled; see the log"
+            self._fleet.complain(node.name, "internal", text)
 
     def _handle(self, name: str, message: Waiting) -> None:
         if (node := self._fleet.node(name)) is None:
             return
         try:
             if message.kind == "epoch":
-                self._fleet.take_epochs(node, message.payload)
+                self._fleet.take_epochs(name, message.payload)
                 self.latency.observe(time.monotonic() - message.received)
             elif not message.payload:
                 self._removed(node)
-            elif (published := self._fleet.new_model(node, message.payload)) is not NOTHING_NEW:
+            elif (published := self._fleet.new_model(name, message.payload)) is not NOTHING_NEW:
                 self.plan(node, published)
         except Exception:
             self._internal_error(node)
 
-    def plan(self, node: Node, published: Any) -> None:
+    def plan(self, node: NodeView, published: Any) -> None:
         """Thresholds are worked out in another thread, while only this node's messages wait."""
         self.inbox.hold(node.name)
         future = asyncio.get_running_loop().run_in_executor(self._planner, self._fleet.prepare, node.name, published)
         future.add_done_callback(functools.partial(self._planned, node, published))
 
-    def _planned(self, node: Node, published: Any, future: "asyncio.Future[Plan | ValueError]") -> None:
+    def _planned(self, node: NodeView, published: Any, future: "asyncio.Future[Plan | ValueError]") -> None:
         if not future.cancelled():
-            self.guard(node, lambda _: self._fleet.install(node, published, future.result()))
+            self.guard(node, lambda _: self._fleet.install(node.name, published, future.result()))
             self.guard(node, self._installed)
             self.inbox.release(node.name)
 
     def _shed(self, name: str) -> None:
-        if node := self._fleet.nodes.get(name):
-            node.shed += 1
+        if name in self._fleet.nodes:
+            self._fleet.count_shed(name)
         if self._throttle.allows((name, "shed")):
             log(logging.WARNING, "shed", "out of capacity: dropping this node's oldest messages", node=name)
 
     def _command(self, name: str, payload: bytes, retained: bool) -> None:
         node = self._fleet.nodes.get(name)
         if node and payload and not retained:
-            node.messages["command"] += 1
-            self.guard(node, lambda _: self._fleet.take_command(node, payload))
+            self._fleet.count_message(name, "command")
+            self.guard(node, lambda _: self._fleet.take_command(name, payload))
         elif payload and self._throttle.allows((name, "command")):
             why = "it is retained, and so may be old" if retained else "there is no such node"
             log(logging.WARNING, "ignored", f"command: ignored, since {why}", node=name[:64])

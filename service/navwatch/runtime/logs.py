@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Any
 
-from navwatch.monitor.alarms import timestamp
+from navwatch.monitor.view import timestamp
 from navwatch.settings import Log
 
 _logger = logging.getLogger("navwatch")

@@ -15,9 +15,7 @@ from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry
 from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.registry import Collector
 
-from navwatch.monitor.frames import REASONS
-from navwatch.monitor.node import Node
-from navwatch.monitor.status import Json
+from navwatch.monitor.view import REASONS, Json, NodeView
 
 FAMILIES = {
     "node_health": "1 for the node's present health: ok, degraded, blind or alarm.",
@@ -65,14 +63,14 @@ def _escaped(text: str) -> str:
     return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
 
 
-def _add_node(lines: Lines, node: Node, status: Json, age: float) -> None:
+def _add_node(lines: Lines, node: NodeView, status: Json, age: float) -> None:
     """Node, subject and test names need no escaping, since they may hold only letters, digits and '_.-'."""
     own = f'{{node="{node.name}"'
     lines["node_health"].append(f'{own},health="{status["health"]}"}} 1')
     lines["last_epoch_age_seconds"].append(f"{own}}} {age:.3f}")
     for family, key in (("epochs", "epochs"), ("lost_epochs", "lost"), ("shed_messages", "shed"), ("resets", "resets")):
         lines[f"{family}_total"].append(f"{own}}} {status[key]}")
-    lines["messages_total"] += [f'{own},kind="{k}"}} {node.messages[k]}' for k in ("model", "epoch", "command")]
+    lines["messages_total"] += [f'{own},kind="{k}"}} {node.messages.get(k, 0)}' for k in ("model", "epoch", "command")]
     lines["rejects_total"] += [f'{own},reason="{reason}"}} {node.rejects.get(reason, 0)}' for reason in REASONS]
     states, ratios, peaks = lines["test_state"], lines["test_ratio"], lines["test_ratio_peak"]
     checks, exceedances = lines["test_checks_total"], lines["test_exceedances_total"]
@@ -96,13 +94,13 @@ def _add_node(lines: Lines, node: Node, status: Json, age: float) -> None:
     for name, source in status["sources"].items():
         for level, value in source["variance_factor"].items():
             lines["variance_factor"].append(f'{own},subject="{name}",level="{level}"}} {value:.6g}')
-    for name in [*(node.state.plan.names if node.state else ["data"]), "link"]:
-        alarm, labels = node.book.alarms.get(name), f'{own},subject="{name}",kind="{node.kind(name)}"}}'
+    for name, kind in node.subjects.items():
+        alarm, labels = node.alarms.get(name), f'{own},subject="{name}",kind="{kind}"}}'
         lines["alarm_active"].append(f"{labels} {bool(alarm and alarm.active):d}")
         lines["alarm_unacknowledged"].append(f"{labels} {bool(alarm and not alarm.acknowledged):d}")
         lines["alarm_shelved"].append(f"{labels} {bool(alarm and alarm.shelved_until):d}")
-        lines["alarms_raised_total"].append(f"{labels} {node.book.raised.get(name, 0)}")
-        if node.state and name in node.state.plan.alarming:
+        lines["alarms_raised_total"].append(f"{labels} {node.raised.get(name, 0)}")
+        if name in node.alarming:
             lines["subject_watched"].append(f"{labels} {name not in status['unwatched']:d}")
 
 
@@ -132,8 +130,8 @@ class Metrics:
 
     async def render(
         self,
-        nodes: list[Node],
-        describe: Callable[[Node], tuple[Json, float]],
+        nodes: list[NodeView],
+        describe: Callable[[NodeView], tuple[Json, float]],
         service: Mapping[str, Mapping[str, float]],
     ) -> list[bytes]:
         """`describe` gives a node's status and age. `service` has each other family's values by their label text."""

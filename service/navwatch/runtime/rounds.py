@@ -9,9 +9,7 @@ from dataclasses import dataclass
 import msgspec
 
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.node import Node
-from navwatch.monitor.state import STALE_PERIODS
-from navwatch.monitor.status import Json, rotate_peaks, status
+from navwatch.monitor.view import STALE_PERIODS, Json, NodeView
 from navwatch.report.history import LIVE_POINTS, Track, track_for
 from navwatch.settings import Settings
 
@@ -55,28 +53,27 @@ class Rounds:
         self._unsaved: dict[str, checkpoints.Row | None] = {}
         self._saving: asyncio.Future[bool | None] | None = None
 
-    def _watch(self, node: Node) -> _Watch:
+    def _watch(self, node: NodeView) -> _Watch:
         now = time.monotonic()
         watch = self._watches.get(node.name)
         if watch is None:
             watch = self._watches[node.name] = _Watch(now, node.epochs, node.rejected, now)
         return watch
 
-    def age(self, node: Node) -> float:
+    def age(self, node: NodeView) -> float:
         """Seconds since the node's last usable epoch."""
         watch = self._watch(node)
         return time.monotonic() - watch.heard if node.epochs == watch.epochs else 0.0
 
-    def _timeout(self, node: Node) -> float:
-        period = max(node.state.node["period"], node.state.node["least_period"]) if node.state else 0.0
-        return float(max(self._settings.detection.link_timeout, STALE_PERIODS * period))
+    def _timeout(self, node: NodeView) -> float:
+        return max(self._settings.detection.link_timeout, STALE_PERIODS * node.period)
 
-    def status(self, node: Node) -> Json:
+    def status(self, node: NodeView) -> Json:
         watch = self._watch(node)
         silent = self.age(node) > self._timeout(node) or not (watch.has_spoken or node.epochs != watch.epochs)
-        return status(node, time.time(), silent=silent)
+        return node.status(time.time(), silent=silent)
 
-    async def run_forever(self, guard: Callable[[Node, Callable[[Node], None]], None]) -> None:
+    async def run_forever(self, guard: Callable[[NodeView, Callable[[NodeView], None]], None]) -> None:
         """The visits are spread over the period, so that a large fleet does not hold up the epochs."""
         while True:
             start, nodes = time.monotonic(), list(self._fleet.nodes.values())
@@ -90,37 +87,37 @@ class Rounds:
             self.last = time.monotonic()
             await asyncio.sleep(max(start + PERIOD - time.monotonic(), 0))
 
-    def visit(self, node: Node) -> None:
+    def visit(self, node: NodeView) -> None:
         watch, now = self._watch(node), time.monotonic()
         spoke = node.epochs != watch.epochs
         if spoke:
             watch.heard, watch.epochs, watch.rejected, watch.has_spoken = now, node.epochs, node.rejected, True
         self._check_link(node, watch, spoke)
-        node.book.end_shelves(node.t, time.time())
-        if not self._inbox.behind or now - watch.posted >= BUSY_PERIOD or node.book.seq != watch.posted_seq:
-            watch.posted, watch.posted_seq = now, node.book.seq
+        self._fleet.end_shelves(node.name, time.time())
+        if not self._inbox.behind or now - watch.posted >= BUSY_PERIOD or node.seq != watch.posted_seq:
+            watch.posted, watch.posted_seq = now, node.seq
             self._post(node, spoke)
-        if node.state is None:
+        if node.model is None:
             return
         if now - watch.rotated >= PEAK_PERIOD:
             watch.rotated = now
-            rotate_peaks(node.state)
+            self._fleet.rotate_peaks(node.name)
         due = now - watch.saved >= self._settings.state.checkpoint_period and node.epochs != watch.saved_at[0]
-        if due or node.book.seq != watch.saved_at[1] or watch.saved_at[0] <= 0 < node.epochs:
+        if due or node.seq != watch.saved_at[1] or watch.saved_at[0] <= 0 < node.epochs:
             self.save(node)
 
-    def _post(self, node: Node, spoke: bool) -> None:
+    def _post(self, node: NodeView, spoke: bool) -> None:
         message = self.status(node)
         self._link.post_status(node.name, msgspec.json.encode(message))
         self.summaries[node.name] = {key: message[key] for key in ("node", "health", "unwatched", "alarms")}
-        if spoke and node.state:
-            track_for(self.tracks, node, LIVE_POINTS).add(node, message)
+        if spoke and node.model:
+            track_for(self.tracks, node, LIVE_POINTS).add(message, self._fleet.take_plot_peaks(node.name))
 
-    def _check_link(self, node: Node, watch: _Watch, spoke: bool) -> None:
-        link, book = self._link, node.book
-        if book.is_active("link"):
+    def _check_link(self, node: NodeView, watch: _Watch, spoke: bool) -> None:
+        link = self._link
+        if node.is_active("link"):
             if spoke:
-                book.clear("link", node.t, "epochs are arriving again")
+                self._fleet.clear_link(node.name)
             return
         # Silence counts only up to the broker's last answer, so that its outage is not blamed on every node.
         start = max(watch.heard, link.since + (RECONNECT_GRACE if link.connections > 1 else 0.0))
@@ -132,12 +129,12 @@ class Rounds:
             message = (
                 f"No usable epoch from {node.name} for {self.age(node):.0f} s, so it is NOT being monitored. {cause}"
             )
-            book.raise_all(node.t, [("link", "link", {"message": message, "onset": node.t})])
+            self._fleet.raise_link(node.name, message)
 
-    def save(self, node: Node) -> None:
+    def save(self, node: NodeView) -> None:
         watch = self._watch(node)
-        watch.saved, watch.saved_at = time.monotonic(), (node.epochs, node.book.seq)
-        if node.state:
+        watch.saved, watch.saved_at = time.monotonic(), (node.epochs, node.seq)
+        if node.model:
             self._unsaved[node.name] = checkpoints.pack(node)
         if len(self._unsaved) >= 50 and self.database.ok:
             self.flush()
@@ -161,13 +158,13 @@ class Rounds:
             self._unsaved = rows | self._unsaved
 
     async def close(self) -> None:
-        rows = self._unsaved | {name: checkpoints.pack(node) for name, node in self._fleet.nodes.items() if node.state}
+        rows = self._unsaved | {name: checkpoints.pack(node) for name, node in self._fleet.nodes.items() if node.model}
         await self.database.submit(functools.partial(checkpoints.save, rows))
         await self.database.close()
 
     def post_last_statuses(self) -> None:
         """A retained status must not go on saying `ok` once the monitor has gone."""
         for node in self._fleet.nodes.values():
-            message = status(node, time.time(), silent=True)
+            message = node.status(time.time(), silent=True)
             message["notes"].append("The monitor has stopped.")
             self._link.post_status(node.name, msgspec.json.encode(message))

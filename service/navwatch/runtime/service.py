@@ -12,12 +12,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from navwatch.errors import InputError
-from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.kernels.epochs import advance
-from navwatch.monitor.node import Node, Outputs
-from navwatch.monitor.warmup import warm_up
+from navwatch.monitor.fleet import Fleet, Outputs
+from navwatch.monitor.view import NodeView
+from navwatch.monitor.warmup import wants_compiling, warm_up
 from navwatch.settings import Settings
-from navwatch.stats.jit import wants_compiling
 from navwatch_protocol.messages import Alarm
 
 from . import checkpoints
@@ -48,7 +46,7 @@ class Service:
         self.link = Link(settings.broker, self.intake.receive, self.outbox, self._standing)
         self.rounds = Rounds(settings, self.fleet, self.intake.inbox, self.link)
 
-    def nodes(self) -> list[Node]:
+    def nodes(self) -> list[NodeView]:
         return list(self.fleet.nodes.values()) if self.started else []
 
     def stop_on_signals(self) -> None:
@@ -121,22 +119,22 @@ class Service:
             fleet.least_seq = time.time_ns() // 1_000_000  # The last seq is lost, but this is surely beyond it.
         fleet.seqs = contents.seqs if contents else {}
         for alarm in contents.latest if contents else ():
-            if (not scope or alarm.node in scope) and (node := fleet.node(alarm.node)):
-                node.book.adopt(alarm)
+            if (not scope or alarm.node in scope) and fleet.node(alarm.node):
+                fleet.adopt(alarm)
         rows = await self.rounds.database.submit(checkpoints.load) or {}
         for name in dict.fromkeys(self.settings.broker.nodes or [*self.settings.nodes, *rows]):
             if node := fleet.node(name):
                 await self._restore_node(node, rows.pop(name, None))
 
-    async def _restore_node(self, node: Node, row: checkpoints.Row | None) -> None:
+    async def _restore_node(self, node: NodeView, row: checkpoints.Row | None) -> None:
         published, saved = checkpoints.unpack(row) if row else (None, None)
         if published is not None or self.fleet.rules.stands_alone(node.name):
             plan = await asyncio.to_thread(self.fleet.prepare, node.name, published)
-            self.intake.guard(node, lambda _: self.fleet.install(node, published, plan, saved))
+            self.intake.guard(node, lambda _: self.fleet.install(node.name, published, plan, saved))
         self.rounds.age(node)
 
     def _standing(self) -> list[Entry]:
-        return [Entry.of(alarm) for node in self.fleet.nodes.values() for alarm in node.book.alarms.values()]
+        return [Entry.of(alarm) for node in self.fleet.nodes.values() for alarm in node.alarms.values()]
 
     def _alarm(self, alarm: Alarm) -> None:
         self.outbox.add(Entry.of(alarm))
@@ -151,7 +149,7 @@ class Service:
         if self.throttle.allows((node, reason)):
             log(logging.WARNING, "bad_input", f"{node}: {text}" if node else text, node=node, reason=reason)
 
-    def _installed(self, node: Node) -> None:
+    def _installed(self, node: NodeView) -> None:
         self.rounds.save(node)
         self.rounds.flush()
 
@@ -163,18 +161,17 @@ class Service:
                 node = fleet.node(alarm.node)
             elif len(fleet.seqs) < 10 * self.settings.limits.nodes:
                 fleet.seqs[alarm.node] = alarm.seq
-        if node and node.book.adopt(alarm):
-            node.follow_book()
+        if node and fleet.adopt(alarm):
             self.outbox.add(Entry.of(alarm))
 
-    def _remove(self, node: Node) -> None:
+    def _remove(self, node: NodeView) -> None:
         """An empty model message retires a node, unless the settings say that it must be there."""
         if node.name in self.settings.nodes or node.name in self.settings.broker.nodes:
             self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
             return
-        self.fleet.remove(node)
+        self.fleet.remove(node.name)
         self.rounds.forget(node.name)
-        for subject in node.book.alarms:
+        for subject in node.alarms:
             self.outbox.add(Entry(node.name, subject, 0, ""))
         self.link.post_status(node.name, b"")
         if self.throttle.allows((node.name, "removed")):
@@ -183,7 +180,7 @@ class Service:
 
 async def _compile() -> None:
     """A first start compiles in a child process, since the compiler never gives back its 100 MB."""
-    if wants_compiling(advance):
+    if wants_compiling():
         log(logging.INFO, "compiling", "compiling the kernels; later starts load them from the cache")
         child = await asyncio.create_subprocess_exec(
             sys.executable, "-P", "-m", "navwatch", "compile", start_new_session=True

@@ -6,7 +6,7 @@ overlap test" (1977). All work is done in the basis where P1 = I and P2 = diag(m
 
 import math
 
-from .jit import Array, entry, kernel, matrix
+from .jit import Array, entry, kernel
 from .linalg import diagonalise, solve_lower
 from .tables import cubic_weights
 
@@ -111,11 +111,10 @@ def look_up(table: Array, mu: Array) -> float:
     i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID)
     j, b = cubic_weights(_closeness(r2, r1), GRID)
     k, c = cubic_weights(_closeness(r3, r2), GRID)
-    rows = matrix(table, 0, GRID * GRID, GRID if n == 3 else 1)
     total = 0.0
     for p in range(4):
         for q in range(4):
-            row = rows[(i + p) * GRID + j + q]
+            row = table[(i + p) * GRID + j + q]
             value = c[0] * row[k] + c[1] * row[k + 1] + c[2] * row[k + 2] + c[3] * row[k + 3] if n == 3 else row[0]
             total += a[p] * b[q] * value
     return r1 * total

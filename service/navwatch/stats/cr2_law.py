@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from . import cr2
-from .jit import Array, entry, matrix
+from .jit import Array, entry
 from .linalg import cholesky
 
 
@@ -22,12 +22,10 @@ def sigmas(pfa: float) -> float:
 
 
 @entry
-def _canonical(P1: Array, P2: Array, vectors: Array, mu: Array, work: Array) -> bool:
-    n = len(mu)
-    L1 = matrix(work, 0, n, n)
+def _canonical(P1: Array, P2: Array, vectors: Array, mu: Array, L1: Array, C: Array) -> bool:
     if not cholesky(P1, L1):
         return False
-    cr2.canonical(L1, P2, vectors, mu, matrix(work, n * n, n, n))
+    cr2.canonical(L1, P2, vectors, mu, C)
     return True
 
 
@@ -37,7 +35,7 @@ def canonical(w: ArrayLike, P1: ArrayLike, P2: ArrayLike) -> tuple[Array, Array]
     n = vectors.shape[1]
     mu = np.empty(n)
     first, second = (np.array(P, dtype=float, order="C").reshape(n, n) for P in (P1, P2))
-    if not _canonical(first, second, vectors, mu, np.empty(2 * n * n)):
+    if not _canonical(first, second, vectors, mu, np.empty((n, n)), np.empty((n, n))):
         raise ValueError("P1 is not positive definite")
     return vectors[0], mu
 
@@ -115,7 +113,8 @@ def threshold_table(n: int, pfa: float) -> Array:
     fraction = np.maximum(1 - cr2.KNEE * x / (1 + cr2.KNEE - x), 1e-4)
     r = np.cumprod(np.stack(np.meshgrid(largest, *[fraction] * (n - 1), indexing="ij"), axis=-1), axis=-1)
     mu = np.maximum(((1 + r) / (1 - r)) ** 2, 1 + 1e-13)
-    return np.ravel(np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu]) / r[..., 0])
+    K = np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu])
+    return np.reshape(K / r[..., 0], (cr2.GRID**2, -1))
 
 
 def snr(d: ArrayLike, mu: ArrayLike) -> float:

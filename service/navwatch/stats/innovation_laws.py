@@ -9,8 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
-from .jit import Array
-from .tables import growing_table
+from .jit import Array, kernel
+from .tables import at_count, growing_table
 
 OUTLIER_LEVEL = 1e-9
 """Innovations beyond this chi-square level are shrunk to it before they enter a window or a sum."""
@@ -44,6 +44,13 @@ def chi2_table(channels: int, pfa: float) -> Array:
     return growing_table(
         lambda k: (special.chdtri(channels * k, pfa) - channels * k) / np.sqrt(2 * channels * k), -special.ndtri(pfa)
     )
+
+
+@kernel
+def chi2_at(table: Array, epochs: int, channels: int) -> float:
+    """The threshold itself, from a `chi2_table`."""
+    dof = epochs * channels
+    return dof + math.sqrt(2 * dof) * at_count(table, epochs)
 
 
 def whiteness(channels: int, window: int, pfa: float) -> float:

@@ -1,155 +1,84 @@
 """How kernels are compiled and cached.
 
-Kernels never allocate, so Numba's reference counting is off: it would cost more than the arithmetic. They work
-in views of arrays that the caller owns. Division by zero gives inf or NaN, as in NumPy.
+A kernel is plain Python that Numba compiles into whichever entry calls it. It never allocates, and works in arrays
+that its caller owns. Division by zero gives inf or NaN, as in NumPy.
 """
 
-import contextlib
 import functools
-import hashlib
-import os
+import logging
 from collections.abc import Callable
-from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numba
-from numba.core import caching, cgutils, codegen, compiler, types
-from numba.core.types.misc import unliteral
-from numba.extending import intrinsic
+from numba.extending import overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 """Always of float64; NumPy's stubs cannot follow that through arithmetic."""
 Function = TypeVar("Function", bound=Callable[..., Any])
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """A kernel's code, kept only to be linked into entries, which optimise it and turn it into machine code.
-
-    Numba would do both again at every level of the call tree, and that nearly doubles a first start.
-    """
-
-    codegen = SimpleNamespace(set_env=lambda name, environment: None)
-
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
+_PLAIN = {"error_model": "numpy"}
+_kernel_options: dict[str, Any] = dict(_PLAIN)
+"""Numba reads these as it compiles each kernel, so they can be changed after the kernels are declared."""
+_shortcuts: ModuleType | None = None
 
 
-class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
-        self.state.library = _Part(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+def _do_without_shortcuts(cause: Exception) -> None:
+    global _shortcuts
+    _shortcuts = None
+    _kernel_options.clear()
+    _kernel_options.update(_PLAIN)
+    logging.getLogger("navwatch").warning(
+        "navwatch's shortcuts do not work with Numba %s (%s), so it starts and runs more slowly",
+        numba.__version__,
+        type(cause).__name__,
+    )
+
+
+try:
+    from . import jit_shortcuts
+
+    _shortcuts = jit_shortcuts
+    _kernel_options.update(jit_shortcuts.KERNEL_OPTIONS)
+except Exception as error:  # Private names may go, or change in any way.
+    _do_without_shortcuts(error)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that only other kernels call. Calling it from Python crashes the interpreter."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)
-    # Numba would otherwise compile the kernel once more for each constant that a caller passes.
-    template = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: template(tuple(map(unliteral, args)), named)
-    return cast(Function, dispatcher)
+    """Let compiled code call a function. Called from Python, it runs as the Python that it is."""
+    overload(function, jit_options=_kernel_options, strict=False)(lambda *_: function)
+    return function
 
 
-def entry(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk."""
-    dispatcher = numba.njit(function, **_OPTIONS)
-    dispatcher._cache = _Cache(function)
-    return cast(Function, dispatcher)
+class entry(Generic[Arguments, Result]):  # noqa: N801 - a decorator
+    """A function that Python calls compiled. Its machine code is kept on disk."""
 
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self._call: Callable[..., Result] = self._first_call
 
-def wants_compiling(function: Callable[..., Any]) -> bool:
-    """Whether an entry is missing from a cache that could take it."""
-    cache = cast(Any, function)._cache
-    try:
-        return not isinstance(cache._impl.locator, _ReadOnly) and not cache._cache_file._load_index()
-    except Exception:
-        return True
+    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return self._call(*arguments)
 
+    def _first_call(self, *arguments: Any) -> Result:
+        self._call = self._compile(tuple(map(numba.typeof, arguments)))
+        return self._call(*arguments)
 
-def _view(flat: Any, rank: int) -> tuple[Any, Callable[..., Any]]:
-    result = types.Array(types.float64, rank, "C")
+    def _compile(self, signature: tuple[Any, ...]) -> Callable[..., Result]:
+        if _shortcuts:
+            try:
+                dispatcher: Any = numba.njit(self._function, **_PLAIN, **_shortcuts.ENTRY_OPTIONS)
+                _shortcuts.keep_on_disk(dispatcher, self._function)
+                dispatcher.compile(signature)
+                return cast(Callable[..., Result], dispatcher)
+            except Exception as error:
+                _do_without_shortcuts(error)
+        return cast(Callable[..., Result], numba.njit(self._function, **_PLAIN))
 
-    def emit(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        whole = context.make_array(flat)(context, builder, arguments[0])
-        offset, *shape = arguments[1:]
-        item = context.get_constant(types.intp, 8)
-        if numba.config.BOUNDSCHECK:
-            end = builder.add(offset, functools.reduce(builder.mul, shape))
-            cgutils.do_boundscheck(context, builder, end, builder.add(whole.nitems, offset.type(1)))
-        view = context.make_array(result)(context, builder)
-        strides = [item] if rank == 1 else [builder.mul(item, shape[1]), item]
-        data = builder.gep(whole.data, [offset])
-        context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None)
-        return view._getvalue()
-
-    return result(flat, *[types.intp] * (rank + 1)), emit
-
-
-vector: Callable[[Array, int, int], Array] = intrinsic(lambda _, flat, offset, size: _view(flat, 1))
-"""In a kernel, `vector(flat, offset, size)` is a slice with none of a slice's checks."""
-
-matrix: Callable[[Array, int, int, int], Array] = intrinsic(lambda _, flat, offset, rows, columns: _view(flat, 2))
-"""In a kernel, `matrix(flat, offset, rows, columns)` is a reshaped slice with no run-time library call."""
-
-
-@functools.cache
-def _source_digest() -> bytes:
-    """Numba watches only an entry's own file, and would go on running stale copies of the kernels that it calls."""
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
-    for path in sorted([*package.glob("stats/*.py"), *package.glob("monitor/kernels/*.py")]):
-        text = path.read_bytes()
-        if path.parent.name == "kernels" or b"@kernel" in text or b"@entry" in text:
-            digest.update(text)
-    return digest.digest()
-
-
-class _ReadOnly(caching.InTreeCacheLocator):  # type: ignore[misc]
-    """The package's own cache, where it cannot be written: Numba would refuse even to read it."""
-
-    def ensure_cache_path(self) -> None:
-        pass
-
-
-class _Precompiled(_ReadOnly):
-    """The same, but only if it was filled at install time."""
-
-    def ensure_cache_path(self) -> None:
-        if not any(name.endswith(".nbi") for name in os.listdir(self.get_cache_path())):
-            raise FileNotFoundError
-
-
-class _CacheImpl(caching.CompileResultCacheImpl):  # type: ignore[misc]
-    _locator_classes = (
-        caching.UserProvidedCacheLocator,
-        caching.InTreeCacheLocator,
-        _Precompiled,
-        caching.UserWideCacheLocator,
-        _ReadOnly,
-    )
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self._locator.get_source_stamp = _source_digest
-
-
-class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    _impl_class = _CacheImpl
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # A cache file cut short by a power loss: compile again.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # A full or read-only disk costs the next start time, nothing more.
-            super().save_overload(sig, data)
+    def wants_compiling(self) -> bool:
+        """Whether it is missing from a cache that could take it."""
+        return bool(_shortcuts and _shortcuts.wants_compiling(self._function))

@@ -49,6 +49,25 @@ def copy(source: Array, target: Array) -> None:
 
 
 @kernel
+def copy_vector(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
+@kernel
+def clear(target: Array) -> None:
+    for i in range(len(target)):
+        target[i] = 0.0
+
+
+@kernel
+def identity(target: Array) -> None:
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] = 1.0 if i == j else 0.0
+
+
+@kernel
 def fill(target: Array, value: float) -> None:
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
@@ -65,6 +84,28 @@ def multiply_transposed(A: Array, B: Array, out: Array) -> None:
             if a != 0:
                 for j in range(B.shape[0]):
                     out[i, j] += a * B[j, k]
+
+
+@kernel
+def multiply(A: Array, B: Array, out: Array) -> None:
+    """out <- A B, skipping the zeros of A likewise."""
+    fill(out, 0.0)
+    for i in range(A.shape[0]):
+        for k in range(A.shape[1]):
+            a = A[i, k]
+            if a != 0:
+                for j in range(B.shape[1]):
+                    out[i, j] += a * B[k, j]
+
+
+@kernel
+def multiply_vector(A: Array, v: Array, out: Array) -> None:
+    """The start of out <- A v, skipping the zeros of A likewise."""
+    for i in range(A.shape[0]):
+        out[i] = 0.0
+        for k in range(A.shape[1]):
+            if A[i, k] != 0:
+                out[i] += A[i, k] * v[k]
 
 
 @kernel

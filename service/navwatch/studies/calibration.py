@@ -14,12 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from navwatch.monitor.catalogue import SENSOR_TESTS
-from navwatch.monitor.kernels import records as r
-from navwatch.monitor.models import Rules, merge
-from navwatch.monitor.state import State
+from navwatch.monitor.checks import SENSOR_TESTS
+from navwatch.monitor.planning.rules import Rules, merge
+from navwatch.monitor.view import Deviation
 from navwatch.recordings.reading import Message
-from navwatch.stats import cr2
 from navwatch.stats.jit import Array
 
 from .replay import Replay
@@ -81,16 +79,10 @@ class _Samples:
         self.stretches: set[tuple[int, float]] = set()
         """For a sensor: the run and start of each reference's life that was sampled."""
 
-    def add_source(self, state: State, name: str) -> None:
-        L = state.array(name, "L").reshape(self.width, self.width)
-        self.values.extend(np.linalg.solve(L, state.array(name, "d")))
-
-    def add_sensor(self, state: State, name: str, which: int, run: int) -> None:
-        x, P1, mean, P2 = state.reference(name, which)
-        first, second = P1.diagonal(), P2.diagonal()
-        if (second > cr2.MU_FLOOR * first).all():
-            self.values.extend((x - mean) / np.sqrt(second - first))
-            self.stretches.add((run, float(state.subject(name)["anchor_t"][which])))
+    def add_deviation(self, deviation: Deviation, run: int) -> None:
+        if np.isfinite(deviation.sigmas).all():
+            self.values.extend(deviation.sigmas)
+            self.stretches.add((run, deviation.born))
 
     def fit(self) -> None:
         e = self.evidence
@@ -142,10 +134,10 @@ class _Survey:
 
         def observe(check: dict[str, Any]) -> None:
             node, name, test, t = check["node"], check["subject"], check["test"], check["t"]
-            state = replay.fleet.nodes[node].state
-            assert state
-            model, record = state.plan.model, state.subject(name)
-            if 0 < (elapsed := t - last.get(node, t)) <= state.stale_after(state.node["period"]):
+            view = replay.fleet.nodes[node]
+            model = view.model
+            assert model
+            if 0 < (elapsed := t - last.get(node, t)) <= view.stale_after:
                 self.result.hours[node] = self.result.hours.get(node, 0.0) + elapsed / 3600
             last[node] = t
             if test in _UNSCALED:
@@ -153,17 +145,19 @@ class _Survey:
             group, subject = (
                 ("sensors", model.sensors[name]) if test in SENSOR_TESTS else ("sources", model.sources[name])
             )
+            width = len(model.sensors[name].states if group == "sensors" else model.sources[name].channels)
             if (node, name) not in self.samples:
-                self.samples[node, name] = _Samples(Evidence(node, name, group, subject.sigma_scale), int(record["n"]))
+                self.samples[node, name] = _Samples(Evidence(node, name, group, subject.sigma_scale), width)
             samples = self.samples[node, name]
-            if samples.width != record["n"]:
+            if samples.width != width:
                 return
-            if test == "cr2_rolling" or (test == "cr2" and (name, "cr2_rolling") not in state.plan.places):
-                for which in (1, 2) if test == "cr2_rolling" else (r.FIXED,):
-                    samples.add_sensor(state, name, which, run)
-            elif group == "sources" and last.get(f"{node}/{name}") != record["count"]:
-                last[f"{node}/{name}"] = record["count"]
-                samples.add_source(state, name)
+            if test == "cr2_rolling" or (test == "cr2" and "cr2_rolling" not in view.roles[name]):
+                fixed, *rolling = view.deviations(name)
+                for deviation in rolling or [fixed]:
+                    samples.add_deviation(deviation, run)
+            elif group == "sources" and last.get(f"{node}/{name}") != (innovation := view.innovation(name)).number:
+                last[f"{node}/{name}"] = innovation.number
+                samples.values.extend(innovation.z)
 
         replay = Replay(self.rules, observe)
         replay.feed(messages).insist_on_checks(f"run {run + 1}")
@@ -177,8 +171,7 @@ def _peaks(runs: Runs, rules: Rules) -> dict[tuple[str, str], float]:
 
     def observe(check: dict[str, Any]) -> None:
         node, name, test = check["node"], check["subject"], check["test"]
-        state = replay.fleet.nodes[node].state
-        if state and test not in _UNSCALED and state.tests["role"][state.plan.places[name, test]] == r.ALARM:
+        if test not in _UNSCALED and replay.fleet.nodes[node].roles[name][test] == "alarm":
             ratios = recent.setdefault((node, name, test), [0.0] * rules.detection.confirm)
             ratios[:] = [*ratios[1:], check["statistic"] / check["threshold"]]
             peaks[node, name] = max(peaks.get((node, name), 0.0), min(ratios))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.monitor.config import Detection
-from navwatch.monitor.models import Rules
+from navwatch.monitor.planning.config import Detection
+from navwatch.monitor.planning.rules import Rules
 from navwatch.report.sheet import Sheet
 from navwatch.sim import aircraft, sins
 from navwatch.sim.scenario import Fault, FaultKind, Run, Scenario

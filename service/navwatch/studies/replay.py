@@ -5,10 +5,9 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from navwatch.errors import InputError
-from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.models import Rules
-from navwatch.monitor.node import Node, Outputs
-from navwatch.monitor.status import Json, status
+from navwatch.monitor.fleet import Fleet, Outputs
+from navwatch.monitor.planning.rules import Rules
+from navwatch.monitor.view import Json
 from navwatch.recordings.reading import Message
 from navwatch_protocol.messages import Alarm
 
@@ -28,16 +27,16 @@ class Replay:
         if self.counts[node, reason] <= SHOWN and (line := f"{node}: {text}" if node else text) not in self.problems:
             self.problems.append(line)
 
-    def feed(self, messages: Iterable[Message], after: Callable[[Node], None] | None = None) -> "Replay":
-        """`after` is called with the node after each of its epoch messages."""
+    def feed(self, messages: Iterable[Message], after: Callable[[Fleet, str], None] | None = None) -> "Replay":
+        """`after` is called with the name of the node after each of its epoch messages."""
         fleet = self.fleet
         for name, kind, payload in messages:
             if kind != "unreadable":
                 fleet.receive(name, kind, payload)
                 if after and kind == "epoch" and name in fleet.nodes:
-                    after(fleet.nodes[name])
-            elif node := fleet.node(name):
-                node.refuse("malformed", payload)
+                    after(fleet, name)
+            elif fleet.node(name):
+                fleet.refuse(name, "malformed", payload)
         return self
 
     @property
@@ -46,22 +45,22 @@ class Replay:
 
     def insist_on_checks(self, source: object) -> None:
         """A run in which nothing was tested must not pass for a quiet one."""
-        states = [node.state for node in self.fleet.nodes.values() if node.state]
-        if not any(state.tests["checks"].any() or (self.raised and state.node["epochs"]) for state in states):
-            fallback = "no epoch carries what the model's tests need" if states else "it has no model and no epochs"
+        nodes = [node for node in self.fleet.nodes.values() if node.model]
+        checked = any(tally.checks for node in nodes for tally in node.tallies().values())
+        if not (checked or (self.raised and any(node.epochs for node in nodes))):
+            fallback = "no epoch carries what the model's tests need" if nodes else "it has no model and no epochs"
             raise InputError(f"{source}: nothing could be tested: {self.problems[0] if self.problems else fallback}")
 
     def result(self) -> Json:
         nodes, tests = {}, []
         for name, node in self.fleet.nodes.items():
-            message = status(node)
+            message = node.status()
             nodes[name] = {key: message[key] for key in ("epochs", "rejected", "resets", "lost", "health", "notes")}
             nodes[name] |= {"rejects": dict(node.rejects), "active": [a for a in message["alarms"] if a["active"]]}
             nodes[name]["detectable_drift"] = {k: s.get("detectable_drift") for k, s in message["sensors"].items()}
-            state = node.state
-            peaks = {key: state.tests["max_ratio"][at] for key, at in state.plan.places.items()} if state else {}
+            tallies = node.tallies()
             for test in message["tests"]:
                 entry = {key: test[key] for key in ("subject", "test", "role", "checks", "exceedances", "state")}
-                tests.append({"node": name, **entry, "max_ratio": float(peaks[test["subject"], test["test"]])})
+                tests.append({"node": name, **entry, "max_ratio": tallies[test["subject"], test["test"]].max_ratio})
         alarms = [alarm.model_dump() for alarm in self.alarms]
         return {"nodes": nodes, "tests": tests, "alarms": alarms, "problems": self.problems}

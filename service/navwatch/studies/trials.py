@@ -6,9 +6,9 @@ from typing import Any
 
 from scipy import special
 
-from navwatch.monitor.catalogue import SENSOR_TESTS, SOURCE_TESTS
-from navwatch.monitor.config import Detection
-from navwatch.monitor.models import Rules
+from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
+from navwatch.monitor.planning.config import Detection
+from navwatch.monitor.planning.rules import Rules
 from navwatch.recordings.reading import Message
 from navwatch.sim.scenario import Run
 from navwatch_protocol.messages import Alarm

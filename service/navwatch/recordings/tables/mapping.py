@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from navwatch.errors import InputError, explain
-from navwatch.monitor.config import Section
-from navwatch.monitor.models import unknown_keys
+from navwatch.monitor.planning.config import Section
+from navwatch.monitor.planning.rules import unknown_keys
 from navwatch.textfiles import read_toml
 from navwatch_protocol.model import GaussMarkov, Linear, Model, Name, Positive, Prior, RandomWalk, Role
 

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from navwatch.errors import InputError, explain, suggest
-from navwatch.monitor.config import Section
-from navwatch.monitor.models import unknown_keys
-from navwatch.monitor.plan import square
+from navwatch.monitor.dynamics import square
+from navwatch.monitor.planning.config import Section
+from navwatch.monitor.planning.rules import unknown_keys
 from navwatch.sim import sins
 from navwatch.sim.system import System, discretise
 from navwatch.textfiles import read_toml

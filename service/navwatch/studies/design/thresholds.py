@@ -6,30 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from navwatch.monitor import thresholds
-from navwatch.monitor.catalogue import BANKS, SENSOR_TESTS
-from navwatch.monitor.config import Detection
+from navwatch.monitor.checks import SENSOR_TESTS
+from navwatch.monitor.planning.config import Detection
+from navwatch.monitor.planning.plan import source_threshold
 from navwatch.report.sheet import Sheet
 from navwatch.stats import cr2, cr2_law, printed, wishart
-from navwatch.stats import innovation_laws as laws
 from navwatch.stats.jit import Array
-from navwatch_protocol.model import Source
 
 Form = tuple[str, float, float]
 """Where a threshold comes from, its value, and the false-alarm probability that it really gives."""
-
-
-def exact_threshold(test: str, pfa: float, channels: int, detection: Detection, past: int) -> float:
-    """What the monitor uses for a source's test after `past` epochs. A bank is taken to be `channels` wide."""
-    source = Source(channels=[str(i) for i in range(channels)])
-    level, table = thresholds.source_threshold(test, pfa, source, detection, channels)
-    if table is None:
-        return level
-    make, arguments = table
-    if make is laws.chi2_table:
-        return laws.chi2(arguments[0] * past, arguments[1])
-    value = float(laws.fisher(arguments[0], np.array(float(channels * past)), arguments[2]))
-    return value**0.5 if test.partition("_")[0] in BANKS and test.endswith("_t") else value
 
 
 def _printed_cr2(pfa: float, mu: Array) -> Iterator[Form]:
@@ -63,10 +48,10 @@ def sheet(
     for test in tests:
         for pfa in levels:
             if test in SENSOR_TESTS:
-                exact = float(cr2_law.threshold(thresholds.per_reference(test, pfa), mu))
+                exact = float(cr2_law.threshold(pfa / 2 if test == "cr2_rolling" else pfa, mu))
                 others = _printed_cr2(pfa, mu) if test == "cr2" else iter(())
             else:
-                exact = exact_threshold(test, pfa, channels, detection, past)
+                exact = source_threshold(test, pfa, channels, detection, past)
                 others = _printed_source(test, pfa, channels, detection.window, past)
             for form, value, level in [("exact", exact, pfa), *(others if papers else ())]:
                 row = {"test": test, "form": form, "pfa": pfa, "threshold": value}

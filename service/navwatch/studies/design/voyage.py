@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from navwatch.errors import InputError
-from navwatch.monitor.schedule import Schedule, SensorSchedule
+from navwatch.monitor.checks.schedule import Schedule, SensorSchedule
 from navwatch.report.sheet import Sheet
 from navwatch.sim.scenario import Fault
 from navwatch.sim.system import System, lyapunov, response, riccati

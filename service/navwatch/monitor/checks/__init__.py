@@ -1,0 +1,71 @@
+"""The tests. Each family is one file, with its state, thresholds, kernel and words, and one line below registers it."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+from navwatch.errors import suggest
+from navwatch.monitor.memory import Struct
+from navwatch_protocol.model import Role
+
+from .components import Components
+from .cr2 import Cr2
+from .limit import Limit
+from .mean import Mean
+from .nis import Nis
+from .rolling import Rolling
+from .variance import Variance
+from .whiteness import Whiteness
+from .wishart import Wishart
+
+
+class SensorChecks(Struct):
+    cr2: Cr2
+    rolling: Rolling
+
+
+class InnovationChecks(Struct):
+    """Those that need only d."""
+
+    limit: Limit
+
+
+class WhitenedChecks(Struct):
+    """Those that need S too."""
+
+    nis: Nis
+    wishart: Wishart
+    variance: Variance
+    mean: Mean
+    whiteness: Whiteness
+    components: Components
+
+
+Group = TypeVar("Group", SensorChecks, InnovationChecks, WhitenedChecks)
+
+
+def _families(group: Any) -> dict[str, Any]:
+    return {field.name: field.type for field in dataclasses.fields(group)}
+
+
+def _defaults(*groups: type[Struct]) -> dict[str, Role]:
+    return {test: role for g in groups for family in _families(g).values() for test, role in family.TESTS.items()}
+
+
+SENSOR_TESTS = _defaults(SensorChecks)
+SOURCE_TESTS = _defaults(InnovationChecks, WhitenedChecks)
+
+
+def planned(group: type[Group], setup: Any) -> Group:
+    return group(**{name: family.planned(setup) for name, family in _families(group).items()})
+
+
+def family_of(test: str, *groups: Struct) -> Any:
+    return next(getattr(g, name) for g in groups for name, family in _families(g).items() if test in family.TESTS)
+
+
+def check_names(names: Iterable[str], known: Iterable[str], field: str) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{field}: no test here is called {name[:64]!r}; {suggest(name, known)}")

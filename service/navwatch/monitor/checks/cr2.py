@@ -1,0 +1,107 @@
+"""CR2 against one reference that is never renewed: the model's prior, or else the first estimate.
+
+Reference: T. H. Kerr, "Real-time failure detection: a nonlinear optimization problem that yields a two-ellipsoid
+overlap test". The comparison itself is in `regions`.
+"""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from navwatch.monitor.dynamics import Reference, carry
+from navwatch.monitor.intake.flaws import OVERFLOW, SOUND, refuse
+from navwatch.monitor.memory import Fixed, Matrix
+from navwatch.monitor.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes
+from navwatch.stats.jit import kernel
+from navwatch_protocol.model import Role
+
+from .drift import SensorFamily, keep, record
+from .family import OFF, SensorSetup, Test
+from .outlook import Outlook, consider
+from .regions import Comparison, Level, compare, conclude, is_finite
+
+SCHEDULE_TOLERANCE = 0.1
+
+
+class Cr2(SensorFamily):
+    TESTS: ClassVar[dict[str, Role]] = {"cr2": "alarm"}
+
+    cr2: Test
+    reference: Reference
+    found: Comparison
+    schedule: Fixed[Matrix]
+    """If one is pinned, rows of t, K1, and the variances of P1 that it assumes."""
+    off_schedule: bool = False
+
+    @classmethod
+    def planned(cls, setup: SensorSetup) -> Self:
+        sensor, schedule = setup.subject, setup.schedule
+        if schedule and (schedule.states != sensor.states or sensor.prior is None):
+            raise ValueError(f"schedule: sensor {setup.name!r} must have a prior, and the states {schedule.states}")
+        return cls(
+            cr2=setup.test("cr2"),
+            reference=Reference.blank(len(setup.model.propagated_states(sensor))),
+            found=Comparison(level=Level.planned(setup, setup.allotted["cr2"].pfa)),
+            schedule=schedule.rows() if schedule else np.zeros((0, 2)),
+        )
+
+    @kernel
+    def step(self, sensor: SensorState) -> None:
+        reference = self.reference
+        if sensor.restart_all:
+            anchor(sensor, reference)
+        if sensor.phase == FROM_PRIOR:
+            _load_prior(sensor, reference)
+        if sensor.phase == FROM_PRIOR or not sensor.restart_all:
+            carry(sensor.dynamics, sensor.dynamics.step, reference)
+            anchor_reset_axes(sensor, reference)
+        if not is_finite(sensor, reference):
+            anchor(sensor, reference)
+            sensor.restart_all = True
+            refuse(sensor.flaw, OVERFLOW, sensor.epoch.P, 0, 0.0)
+        if self.cr2.role != OFF and sensor.flaw.kind == SOUND:
+            compare(sensor, reference, self.found)
+            if len(self.schedule):
+                _follow_schedule(self, sensor)
+            conclude(self.found, reference, sensor.t)
+            record(self.cr2, self.found, sensor.t)
+
+    @kernel
+    def offer(self, sensor: SensorState) -> None:
+        keep(sensor, self.cr2, self.reference, self.found)
+
+    @kernel
+    def survey(self, outlook: Outlook) -> None:
+        consider(outlook, self.cr2, self.reference, self.found, 0.0)
+
+
+@kernel
+def _load_prior(sensor: SensorState, reference: Reference) -> None:
+    """States that the prior leaves out keep what they have, uncorrelated with it."""
+    prior = sensor.prior
+    for i in range(len(prior.mean)):
+        reference.mean[i] = prior.mean[i]
+        for j in range(len(reference.mean)):
+            reference.P2[i, j] = reference.P2[j, i] = prior.P2[i, j] if j < len(prior.mean) else 0.0
+    reference.born = sensor.prior_t
+
+
+@kernel
+def _follow_schedule(family: Cr2, sensor: SensorState) -> None:
+    """Take K1 from the schedule, unless the filter has departed from what it assumed."""
+    rows, t = family.schedule, sensor.t
+    family.off_schedule = True
+    low, high = 0, len(rows) - 1
+    from_prior = family.reference.born == sensor.prior_t
+    if not (from_prior and rows[low, 0] <= t <= rows[high, 0]) or (sensor.diagonal and sensor.n > 1):
+        return
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if rows[middle, 0] <= t else (low, middle)
+    part = (t - rows[low, 0]) / (rows[high, 0] - rows[low, 0])
+    for i in range(sensor.n):
+        assumed = rows[low, 2 + i] + part * (rows[high, 2 + i] - rows[low, 2 + i])
+        if abs(sensor.P1[i, i] - assumed) > SCHEDULE_TOLERANCE * assumed:
+            return
+    family.off_schedule = False
+    family.found.K1 = sensor.scale2 * (rows[low, 1] + part * (rows[high, 1] - rows[low, 1]))

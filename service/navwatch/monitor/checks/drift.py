@@ -1,0 +1,77 @@
+"""What the families that test a sensor have in common: their interface, and the words for a drift."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from navwatch.monitor.dynamics import Reference
+from navwatch.monitor.memory import Struct
+from navwatch.monitor.sensor import SensorState
+from navwatch.monitor.words import quantity, seconds
+from navwatch.stats import cr2
+from navwatch.stats.jit import kernel
+from navwatch.stats.linalg import copy, copy_vector
+from navwatch_protocol.model import Role
+
+from .family import ALARM, OK, UNOBSERVABLE, Finding, SensorSetup, Test, check
+from .outlook import Outlook
+from .regions import Comparison
+
+
+class SensorFamily(Struct):
+    """Tests of a sensor that share their state."""
+
+    TESTS: ClassVar[dict[str, Role]]
+    """Each test's name and default role."""
+
+    @classmethod
+    def planned(cls, setup: SensorSetup) -> Self:
+        raise NotImplementedError
+
+    def step(self, sensor: SensorState) -> None:
+        """The kernel: bring the references up to the new estimate, and check."""
+        raise NotImplementedError
+
+    def offer(self, sensor: SensorState) -> None:
+        """A kernel: `keep` the reference that the estimate is furthest from."""
+        raise NotImplementedError
+
+    def survey(self, outlook: Outlook) -> None:
+        """A kernel: `consider` each reference, for the status."""
+        raise NotImplementedError
+
+    def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:
+        """For an alarm that the named test has raised."""
+        n, normal, unit = sensor.n, sensor.normal, setup.subject.unit
+        w, P1, P2 = (
+            sensor.x[:n] - normal.reference.mean[:n],
+            sensor.P1.diagonal()[:n],
+            normal.reference.P2.diagonal()[:n],
+        )
+        sigma = setup.subject.sigma_scale * np.sqrt(np.maximum(P2 - P1, (cr2.MU_FLOOR - 1) * P1))
+        i = int(np.argmax(np.abs(w) / sigma))
+        axis = setup.subject.states[i]
+        what = (
+            f"{setup.name} drift: {axis} moved {quantity(w[i], unit, '+')} since {seconds(normal.reference.born)}, "
+            f"where {quantity(sigma[i], unit)} is normal, starting near {seconds(normal.onset)}"
+        )
+        advice = "The filter is absorbing it, so check the sensor and compare the position with an independent fix."
+        return Finding(what, advice, axis, float(w[i]), float(sigma[i]), normal.onset)
+
+
+@kernel
+def record(test: Test, found: Comparison, t: float) -> None:
+    check(test, found.statistic, found.K1, t)
+    if test.state == OK and not found.observable:
+        test.state = UNOBSERVABLE
+
+
+@kernel
+def keep(sensor: SensorState, test: Test, reference: Reference, found: Comparison) -> None:
+    """Make a reference the sensor's normal, unless one offered before has exceeded for longer, or by more."""
+    normal = sensor.normal
+    if test.role == ALARM and (test.run > normal.run or (test.run == normal.run and found.ratio > normal.ratio)):
+        normal.run = test.run
+        copy_vector(reference.mean, normal.reference.mean)
+        copy(reference.P2, normal.reference.P2)
+        normal.reference.born, normal.ratio, normal.onset = reference.born, found.ratio, found.calm

@@ -1,0 +1,150 @@
+"""What every family of tests is made of, and what it is planned from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from navwatch.monitor.intake.noise import Noise
+from navwatch.monitor.memory import Fixed, Lasting, Saved, Struct, Time
+from navwatch.stats.jit import Array, kernel
+from navwatch_protocol.messages import State
+from navwatch_protocol.model import Model, Role, Sensor, Source
+
+from .schedule import SensorSchedule
+
+ROLES: tuple[Role, ...] = ("off", "advisory", "alarm")
+OFF, ADVISORY, ALARM = range(3)
+STATES: tuple[State, ...] = ("no_data", "warming_up", "unobservable", "ok", "exceeded")
+NO_DATA, WARMING_UP, UNOBSERVABLE, OK, EXCEEDED = range(5)
+
+HUGE = 1e300
+"""Stands for a statistic that is infinite or not a number, so that it exceeds and can still be written as JSON."""
+
+
+class Test(Struct):
+    """One named test of one subject: its latest check, and its record."""
+
+    role: Fixed[int]
+    level: Fixed[float]
+    """The threshold, or the factor on a tabulated one."""
+    state: int = NO_DATA
+    t: Time = 0.0
+    statistic: float = 0.0
+    threshold: float = 0.0
+    ratio: float = 0.0
+    axis: int = 0
+    """The component that gave the statistic, in tests that have several."""
+    run: int = 0
+    since: Time = 0.0
+    """How many checks running have exceeded, and from when."""
+    checks: Lasting[int] = 0
+    exceedances: Lasting[int] = 0
+    peak: float = 0.0
+    old_peak: float = 0.0
+    """The highest ratios of this peak period and the last."""
+    plot_peak: float = 0.0
+    """The highest since the last plotted point."""
+    max_ratio: float = 0.0
+
+    def restore(self, saved: Saved) -> None:
+        if self.role != OFF:
+            super().restore(saved)
+
+
+@kernel
+def check(test: Test, statistic: float, threshold: float, t: float) -> None:
+    """Record one check. Whatever is not a number exceeds."""
+    if test.role == OFF:
+        return
+    ratio = statistic / threshold
+    if not (ratio < HUGE and statistic < HUGE and 0 < threshold < HUGE):
+        statistic = ratio = HUGE
+        threshold = threshold if 0 < threshold < HUGE else 1.0
+    test.statistic, test.threshold, test.ratio, test.t = statistic, threshold, ratio, t
+    test.checks += 1
+    test.peak = max(test.peak, ratio)
+    test.plot_peak = max(test.plot_peak, ratio)
+    test.max_ratio = max(test.max_ratio, ratio)
+    if ratio <= 1:
+        test.run, test.state = 0, OK
+        return
+    if test.run == 0:
+        test.since = t
+    test.run += 1
+    test.exceedances += 1
+    test.state = EXCEEDED
+
+
+@kernel
+def warm_up(test: Test, t: float) -> None:
+    test.state, test.t = WARMING_UP, t
+
+
+class Allotment(NamedTuple):
+    role: Role
+    pfa: float
+    """The probability that one check exceeds on a healthy filter."""
+
+
+Subject = TypeVar("Subject", Sensor, Source)
+
+
+@dataclass(kw_only=True)
+class Setup(Generic[Subject]):
+    """One subject as the model and the settings describe it."""
+
+    name: str
+    subject: Subject
+    model: Model
+    allotted: Mapping[str, Allotment]
+    tests: dict[str, Test] = field(default_factory=dict)
+    """Those that have been made and are not off."""
+
+    def is_on(self, name: str) -> bool:
+        return self.allotted[name].role != "off"
+
+    def test(self, name: str, level: Callable[[float], float] = lambda _: 1.0) -> Test:
+        """`level` gives the threshold for a false-alarm probability."""
+        role, pfa = self.allotted[name]
+        made = Test(role=ROLES.index(role), level=level(pfa) if self.is_on(name) else 0.0)
+        if self.is_on(name):
+            self.tests[name] = made
+        return made
+
+    def table(self, name: str, thresholds: Callable[[float], Array]) -> Array:
+        return thresholds(self.allotted[name].pfa) if self.is_on(name) else np.zeros(1)
+
+    @property
+    def scale2(self) -> float:
+        return self.subject.sigma_scale**2
+
+
+@dataclass(kw_only=True)
+class SensorSetup(Setup[Sensor]):
+    anchor_period: float
+    clear_ratio: float
+    schedule: SensorSchedule | None = None
+
+
+@dataclass(kw_only=True)
+class SourceSetup(Setup[Source]):
+    window: int
+    long_window: int
+    noise: Noise
+
+    @property
+    def s(self) -> int:
+        return len(self.subject.channels)
+
+
+class Finding(NamedTuple):
+    """What a confirmed exceedance looks like: which axis, how large against what was expected, and since when."""
+
+    what: str
+    advice: str
+    axis: str
+    size: float
+    expected: float | None
+    onset: float

@@ -1,0 +1,93 @@
+"""What the families that test a source have in common: their interface, and the words for a disturbed innovation."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from navwatch.monitor.memory import Struct
+from navwatch.monitor.source import SourceState
+from navwatch.monitor.words import quantity, seconds
+from navwatch.stats.jit import Array
+from navwatch_protocol.model import Role
+
+from .family import Finding, SourceSetup, Test
+
+ADVICE = "Check that sensor for interference, blockage or damage, and the noise that the filter assumes for it."
+
+
+class SourceFamily(Struct):
+    """Tests of a source that share their state."""
+
+    TESTS: ClassVar[dict[str, Role]]
+    """Each test's name and default role."""
+
+    @classmethod
+    def planned(cls, setup: SourceSetup) -> Self:
+        raise NotImplementedError
+
+    def step(self, source: SourceState) -> None:
+        """The kernel: take in the newest innovation, and check."""
+        raise NotImplementedError
+
+    def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
+        """For an alarm that the named test has raised."""
+        return describe(setup, grown(source))
+
+    def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
+        """What the named test is held to, once the source has that many earlier epochs."""
+        return setup.tests[name].level
+
+
+class Disturbance(NamedTuple):
+    """The innovations since a change most likely began, in their own units, with each channel's healthy sigma."""
+
+    d: Array
+    sigma: Array
+    onset: float
+
+    @property
+    def offset(self) -> Array:
+        return np.asarray(self.d.mean(axis=0))
+
+    @property
+    def rms(self) -> Array:
+        return np.asarray(np.sqrt((self.d * self.d).mean(axis=0)))
+
+    def channel(self, strength: Array) -> int:
+        return int(np.argmax(np.abs(strength) / self.sigma))
+
+
+def likeliest(source: SourceState, scores: Array) -> Disturbance:
+    """`scores` rates each tail of the ring as the one that has changed, the shortest first."""
+    ring = source.ring
+    rows = ring.rows()[-1 - int(np.argmax(np.nan_to_num(scores))) :]
+    unshrunk = ring.z[rows] * np.nan_to_num(np.sqrt(ring.nis[rows] / ring.q[rows]))[:, None]
+    sigma = np.sqrt(source.scale2) * np.linalg.norm(source.L, axis=1)
+    return Disturbance(unshrunk @ source.L.T, sigma, float(ring.t[rows[0]]))
+
+
+def grown(source: SourceState) -> Disturbance:
+    """By the likelihood of a change in variance."""
+    q = source.ring.q[source.ring.rows()[::-1]]
+    lengths = np.arange(1, len(q) + 1)
+    factor = np.maximum(np.cumsum(q) / (lengths * source.s * source.scale2), 1.0)
+    return likeliest(source, lengths * (factor - 1 - np.log(factor)))
+
+
+def describe(
+    setup: SourceSetup,
+    seen: Disturbance,
+    heading: str = "are too large",
+    *,
+    channel: int | None = None,
+    steady: bool = False,
+) -> Finding:
+    i, unit = seen.channel(seen.rms) if channel is None else channel, setup.subject.unit
+    steady = steady or (len(seen.d) > 1 and abs(seen.offset[i]) > 0.9 * seen.rms[i])
+    axis, size, sigma = setup.subject.channels[i], float((seen.offset if steady else seen.rms)[i]), float(seen.sigma[i])
+    how = f"is off by {quantity(size, unit, '+')}" if steady else f"scatters by {quantity(size, unit)}"
+    what = (
+        f"{setup.name} innovations {heading}: {axis} {how}, where {quantity(sigma, unit)} is normal, "
+        f"since {seconds(seen.onset)}"
+    )
+    return Finding(what, ADVICE, axis, size, sigma, seen.onset)

@@ -1,0 +1,38 @@
+"""A fixed bound on the innovation. It sees what a variance that grows with the error would hide."""
+
+from typing import ClassVar, Self
+
+from navwatch.monitor.source import SourceState
+from navwatch.monitor.words import quantity, seconds
+from navwatch.stats.jit import kernel
+from navwatch_protocol.model import Role
+
+from .family import Finding, SourceSetup, Test, check
+from .innovations import ADVICE, SourceFamily
+
+
+class Limit(SourceFamily):
+    TESTS: ClassVar[dict[str, Role]] = {"limit": "alarm"}
+
+    limit: Test
+
+    @classmethod
+    def planned(cls, setup: SourceSetup) -> Self:
+        return cls(limit=setup.test("limit", lambda _: setup.subject.limit or 0.0))
+
+    @kernel
+    def step(self, source: SourceState) -> None:
+        d, largest = source.d, 0
+        for i in range(source.s):
+            if abs(d[i]) > abs(d[largest]):
+                largest = i
+        self.limit.axis = largest
+        check(self.limit, abs(d[largest]), self.limit.level, source.t)
+
+    def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
+        axis, size, unit = setup.subject.channels[test.axis], float(source.d[test.axis]), setup.subject.unit
+        what = (
+            f"{setup.name} innovation over its limit: {axis} is {quantity(size, unit, '+')} against "
+            f"{quantity(test.threshold, unit)}, since {seconds(test.since)}"
+        )
+        return Finding(what, ADVICE, axis, size, None, test.since)

@@ -1,0 +1,104 @@
+"""A sensor's references as a person sees them: one to show, and the smallest drift that they would catch."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.monitor.dynamics import Reference
+from navwatch.monitor.memory import Link, Matrix, Struct, Vector
+from navwatch.monitor.sensor import SensorState
+from navwatch.stats import cr2
+from navwatch.stats.jit import Array, kernel
+from navwatch.stats.linalg import copy, copy_vector, identity
+
+from .family import ALARM, Test
+from .regions import Comparison, is_joint
+
+Z90 = 1.2815515655446004
+"""The normal quantile for a detection probability of 90%."""
+NEAR = 0.5
+"""The ratio from which the furthest reference is shown. Below it, the one that gives the steadiest plot is."""
+
+
+class Outlook(Struct):
+    """Worked out for each status, not each epoch."""
+
+    sensor: Link[SensorState]
+    shown: Reference
+    merit: float = 0.0
+    K1: float = 0.0
+    b2: float = 0.0
+    detectable: Vector
+    """For each axis, by its best reference among the tests that alarm."""
+    count: int = 0
+    deviations: Matrix
+    born: Vector
+    """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; and its birth."""
+    axes: Matrix
+
+    @classmethod
+    def planned(cls, sensor: SensorState, references: int) -> Self:
+        n = sensor.n
+        return cls(
+            sensor=sensor,
+            shown=Reference.blank(n),
+            detectable=np.zeros(n),
+            deviations=np.zeros((references, n)),
+            born=np.zeros(references),
+            axes=np.zeros((n, n)),
+        )
+
+
+@kernel
+def begin(outlook: Outlook) -> None:
+    outlook.merit, outlook.count = -1.0, 0
+    for i in range(len(outlook.detectable)):
+        outlook.detectable[i] = math.inf
+
+
+@kernel
+def _drift(sensor: SensorState, K1: float, direction: Array, mu: Array, axes: int) -> float:
+    """The drift along `direction` (canonical basis) that puts the estimate beyond a separating plane 90% of the time.
+
+    The estimate takes up the fraction 1 - 1 / mu of a drift. The regions are disjoint whenever, for any one v,
+    v . w > sqrt(K1) (|v| + |sqrt(mu) v|), so the true probability is at least 90%.
+    """
+    signal, first, second = 0.0, 0.0, 0.0
+    for i in range(axes):
+        if mu[i] > cr2.MU_FLOOR:
+            v = direction[i] / mu[i]
+            signal += v * direction[i] * (1 - 1 / mu[i])
+            first += v * v
+            second += v * v * mu[i]
+    if not signal > 0:
+        return math.inf
+    margin = math.sqrt(K1) * (math.sqrt(first) + math.sqrt(second)) + Z90 * math.sqrt(sensor.scale2 * (second - first))
+    return margin / signal + sensor.resolution
+
+
+@kernel
+def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparison, steadiness: float) -> None:
+    """`found` is the latest comparison with the reference. `steadiness` is from 0 to 1."""
+    sensor, level, axes, P2 = outlook.sensor, found.level, outlook.axes, reference.P2
+    merit = found.ratio if found.ratio > NEAR else NEAR * steadiness
+    if merit > outlook.merit:
+        copy_vector(reference.mean, outlook.shown.mean)
+        copy(P2, outlook.shown.P2)
+        outlook.merit, outlook.K1, outlook.b2 = merit, found.K1, level.b2
+    identity(axes)
+    if is_joint(sensor):
+        cr2.canonical(sensor.L1, P2, axes, level.mu, level.C)
+    for i in range(sensor.n):
+        P1, w = sensor.P1[i, i], sensor.x[i] - reference.mean[i]
+        learnt = P2[i, i] > cr2.MU_FLOOR * P1
+        outlook.deviations[outlook.count, i] = w / math.sqrt(P2[i, i] - P1) if learnt else math.nan
+        if is_joint(sensor):
+            drift = _drift(sensor, found.K1, axes[i], level.mu, sensor.n)
+        else:
+            axes[i, 0], level.mu[0] = 1 / math.sqrt(P1), P2[i, i] / P1
+            drift = _drift(sensor, level.b2 * cr2.gain_ratio(level.mu[0]), axes[i], level.mu, 1)
+        if test.role == ALARM:
+            outlook.detectable[i] = min(outlook.detectable[i], drift)
+    outlook.born[outlook.count] = reference.born
+    outlook.count += 1

@@ -1,0 +1,94 @@
+"""Kerr's two-confidence-region comparison (CR2), between a sensor's estimate and one no-failure reference.
+
+In a healthy filter w = estimate - mean is N(0, P2 - P1). The two regions are disjoint when l(w) > K1.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.monitor.dynamics import Reference
+from navwatch.monitor.memory import Fixed, Matrix, Struct, Time, Vector, live
+from navwatch.monitor.sensor import SensorState
+from navwatch.stats import cr2, cr2_law
+from navwatch.stats.jit import kernel
+
+from .family import HUGE, SensorSetup
+
+CALM = 0.1
+"""A ratio below this (about two sigma) is taken as no sign of a fault, in estimating its onset."""
+
+
+class Level(Struct):
+    """The thresholds for one false-alarm probability, and room to work in."""
+
+    b2: float
+    """Sigmas squared, for an axis that is tested alone with its share of the probability."""
+    table: Fixed[Matrix]
+    """K1 for the axes together."""
+    w: Matrix
+    mu: Vector
+    C: Matrix
+
+    @classmethod
+    def planned(cls, setup: SensorSetup, pfa: float) -> Self:
+        n = len(setup.subject.states)
+        table = cr2_law.threshold_table(n, pfa) if n > 1 else np.zeros((1, 1))
+        b2 = setup.scale2 * cr2_law.sigmas(pfa / n) ** 2
+        return live(cls(b2=b2, table=table, w=np.zeros((1, n)), mu=np.zeros(n), C=np.zeros((n, n))))
+
+
+class Comparison(Struct):
+    """The latest at one level."""
+
+    level: Fixed[Level]
+    statistic: float = 0.0
+    K1: float = 0.0
+    ratio: float = 0.0
+    observable: bool = False
+    """Whether the filter has learnt anything since the reference was born."""
+    calm: Time = 0.0
+    """When the estimate was last close to the reference."""
+
+
+@kernel
+def is_joint(sensor: SensorState) -> bool:
+    """With only variances the correlations are unknown, so each axis is tested alone."""
+    return sensor.n > 1 and not sensor.diagonal
+
+
+@kernel
+def conclude(found: Comparison, reference: Reference, t: float) -> None:
+    ratio = found.statistic / found.K1
+    found.ratio = ratio if ratio < HUGE else HUGE
+    found.calm = t if ratio < CALM else max(found.calm, reference.born)
+
+
+@kernel
+def compare(sensor: SensorState, reference: Reference, found: Comparison) -> None:
+    level, P2 = found.level, reference.P2
+    w, mu = level.w[0], level.mu
+    for i in range(sensor.n):
+        difference = sensor.x[i] - reference.mean[i]
+        w[i] = math.copysign(max(abs(difference) - sensor.resolution, 0.0), difference)
+    if is_joint(sensor):
+        found.observable = cr2.canonical(sensor.L1, P2, level.w, mu, level.C)
+        found.statistic, found.K1 = cr2.overlap(w, mu), sensor.scale2 * cr2.look_up(level.table, mu)
+    else:
+        found.statistic, found.K1, found.observable = 0.0, 1.0, False
+        for i in range(sensor.n):
+            P1 = sensor.P1[i, i]
+            found.observable = found.observable or P2[i, i] > cr2.MU_FLOOR * P1
+            root = math.sqrt(max(P2[i, i] / P1, cr2.MU_FLOOR))
+            statistic, K1 = (w[i] / (1 + root)) ** 2 / P1, level.b2 * (1 - 2 / (root + 1))
+            if not statistic * found.K1 < found.statistic * K1:
+                found.statistic, found.K1 = statistic, K1
+
+
+@kernel
+def is_finite(sensor: SensorState, reference: Reference) -> bool:
+    for i in range(sensor.n):  # noqa: SIM110 - kernels cannot use generators
+        if not math.isfinite(reference.mean[i] + reference.P2[i, i]):
+            return False
+    return True

@@ -1,0 +1,87 @@
+"""Two tests of A = sum (z - mean)(z - mean)' over the window of M, which is Wishart with M - 1 degrees of freedom.
+
+Reference: C. Hajiyev, "Testing the covariance matrix of the innovation sequence in application to aircraft sensor
+fault detection". The thresholds are the exact ones of `stats.wishart`, not those that the paper prints.
+"""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from navwatch.monitor.memory import Fixed, Matrix, Vector
+from navwatch.monitor.source import SourceState, has_come_round, row
+from navwatch.stats import innovation_laws as laws
+from navwatch.stats import wishart
+from navwatch.stats.jit import Array, kernel
+from navwatch.stats.linalg import clear, fill, largest_eigenvalue
+from navwatch_protocol.model import Role
+
+from .family import OFF, Finding, SourceSetup, Test, check, warm_up
+from .innovations import SourceFamily, describe, grown
+
+
+class Wishart(SourceFamily):
+    TESTS: ClassVar[dict[str, Role]] = {"wishart_sum": "alarm", "wishart_max": "alarm"}
+
+    wishart_sum: Test
+    """The sum of A's elements."""
+    wishart_max: Test
+    """A's largest eigenvalue."""
+    total: Vector
+    products: Matrix
+    """The window's sums of z, and of the lower triangle of z z'."""
+    A: Fixed[Matrix]
+    work: Fixed[Vector]
+
+    @classmethod
+    def planned(cls, setup: SourceSetup) -> Self:
+        s, M = setup.s, setup.window
+        scale = setup.scale2 * laws.scatter_allowance(setup.subject.correlation, M)
+        return cls(
+            wishart_sum=setup.test("wishart_sum", lambda pfa: scale * wishart.sum_threshold(s, M, pfa)),
+            wishart_max=setup.test("wishart_max", lambda pfa: scale * wishart.max_threshold(s, M, pfa)),
+            total=np.zeros(s),
+            products=np.zeros((s, s)),
+            A=np.zeros((s, s)),
+            work=np.zeros(s),
+        )
+
+    @kernel
+    def step(self, source: SourceState) -> None:
+        ring, M, A, t = source.ring, source.window, self.A, source.t
+        if has_come_round(ring):
+            clear(self.total)
+            fill(self.products, 0.0)
+            for age in range(M):
+                _add(self, ring.z[row(ring, age)], 1.0)
+        else:
+            _add(self, ring.z[ring.newest], 1.0)
+            _add(self, ring.z[row(ring, M)], -1.0)
+        if ring.count < M:
+            warm_up(self.wishart_sum, t)
+            warm_up(self.wishart_max, t)
+            return
+        elements = 0.0
+        for i in range(source.s):
+            mean = self.total[i] / M
+            for j in range(i + 1):
+                A[i, j] = self.products[i, j] - mean * self.total[j]
+                elements += A[i, j] if i == j else 2 * A[i, j]
+        check(self.wishart_sum, max(elements, 0.0), self.wishart_sum.level, t)
+        if self.wishart_max.role != OFF:
+            check(self.wishart_max, largest_eigenvalue(A, self.work), self.wishart_max.level, t)
+
+    def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
+        """A's top eigenvector names the channel."""
+        seen, z = grown(source), source.ring.z[source.ring.rows()[-source.window :]]
+        top = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[2][0]
+        return describe(setup, seen, channel=seen.channel(source.L @ top) if name == "wishart_max" else None)
+
+
+@kernel
+def _add(sums: Wishart, z: Array, sign: float) -> None:
+    for i in range(len(z)):
+        signed = sign * z[i]
+        sums.total[i] += signed
+        for j in range(i + 1):
+            sums.products[i, j] += signed * z[j]

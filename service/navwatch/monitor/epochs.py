@@ -1,0 +1,171 @@
+"""All that a node remembers, and the compiled path of an epoch through it: intake, checks, verdicts."""
+
+from navwatch.stats.jit import Array, entry, kernel
+
+from .checks import InnovationChecks, SensorChecks, WhitenedChecks
+from .checks.family import OFF
+from .checks.outlook import Outlook, begin
+from .dynamics import carry
+from .intake.clock import Clock, tick
+from .intake.fields import Epoch, open_frame, scalar, seek
+from .intake.flaws import SOUND, Flaw
+from .intake.freshness import Pulse, feed
+from .memory import Fixed, Lasting, Struct, in_turn
+from .sensor import RUNNING, SensorState, follow, notice_reset
+from .source import SourceState, read_innovation, whiten
+from .verdicts import hold
+from .verdicts.jumps import Jump, note_jump
+from .verdicts.latch import NOTHING, RAISE, Latch, count_quiet, judge
+
+DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
+
+
+class WatchedSensor(Struct):
+    state: SensorState
+    checks: SensorChecks
+    latch: Latch
+    hold: hold.Hold
+    outlook: Outlook
+
+
+class WatchedSource(Struct):
+    state: SourceState
+    raw: InnovationChecks
+    whitened: WhitenedChecks
+    needs_S: Fixed[bool]
+    latch: Latch
+    jump: Jump
+
+
+class WatchedData(Struct):
+    latch: Latch
+    pulse: Pulse
+    flaws: int = 0
+    """How many subjects had one in this epoch."""
+
+
+class NodeState(Struct):
+    epoch: Fixed[Epoch]
+    clock: Clock
+    sensors: list[WatchedSensor]
+    sources: list[WatchedSource]
+    data: WatchedData
+    resets: Lasting[int] = 0
+
+
+_step_sensor = in_turn(SensorChecks, "step")
+_offer = in_turn(SensorChecks, "offer")
+_survey = in_turn(SensorChecks, "survey")
+_step_raw = in_turn(InnovationChecks, "step")
+_step_whitened = in_turn(WhitenedChecks, "step")
+
+
+@kernel
+def _keep_strongest(watched: WatchedSensor) -> None:
+    watched.state.normal.run = -1
+    _offer(watched.checks, watched.state)
+
+
+@kernel
+def _run_sensor(watched: WatchedSensor, t: float) -> bool:
+    """Returns whether the filter was seen to reset, without having said so."""
+    sensor, latch, held = watched.state, watched.latch, watched.hold
+    if not follow(sensor, t):
+        return False
+    grew = notice_reset(sensor)
+    if (grew or sensor.declared) and latch.active and held.kind == hold.FREE:
+        # The reset filter will learn the faulty drift afresh and call it normal. Keep what normal was.
+        _keep_strongest(watched)
+        held.kind = hold.RESET
+    if held.kind == hold.RESET:
+        carry(sensor.dynamics, sensor.dynamics.step, sensor.normal.reference)
+    sensor.alarmed = latch.active
+    _step_sensor(watched.checks, sensor)
+    unannounced = grew and not sensor.declared
+    sensor.phase, sensor.declared = RUNNING, False
+    if sensor.flaw.kind != SOUND:
+        return False
+    if held.kind == hold.UNCONFIRMED:
+        _keep_strongest(watched)
+        if sensor.normal.ratio > latch.clear_ratio:
+            held.kind = hold.FREE
+    judge(latch, t, feed(sensor.pulse, t), hold.may_clear(held, sensor))
+    if latch.event == RAISE:
+        _keep_strongest(watched)
+    if not latch.active:
+        held.kind = hold.FREE
+    sensor.flaw.run = 0
+    return unannounced
+
+
+@kernel
+def _run_source(watched: WatchedSource, t: float) -> None:
+    source = watched.state
+    if not read_innovation(source, t):
+        return
+    _step_raw(watched.raw, source)
+    if watched.needs_S and whiten(source):
+        note_jump(watched.jump, source)
+        _step_whitened(watched.whitened, source)
+    elif watched.raw.limit.limit.role == OFF:
+        return
+    judge(watched.latch, t, feed(source.pulse, t), True)
+    if source.flaw.kind == SOUND:
+        source.flaw.run = 0
+
+
+@kernel
+def _count_flaw(data: WatchedData, flaw: Flaw) -> bool:
+    """Returns whether the subject's data has been bad for long enough to alarm."""
+    if flaw.kind != SOUND:
+        flaw.run += 1
+        data.flaws += 1
+    return flaw.run >= data.latch.confirm
+
+
+@kernel
+def _run_epoch(node: NodeState) -> bool:
+    """Returns whether Python has anything to report."""
+    clock, data, t = node.clock, node.data, node.clock.t
+    reset = declared = clock.restarted or scalar(node.epoch.reset) > 0
+    clock.restarted, data.flaws = False, 0
+    events, still_bad = False, False
+    for sensor in node.sensors:
+        sensor.state.declared |= declared
+        reset |= _run_sensor(sensor, t)
+        still_bad |= _count_flaw(data, sensor.state.flaw)
+        events |= sensor.latch.event != NOTHING
+    for source in node.sources:
+        _run_source(source, t)
+        still_bad |= _count_flaw(data, source.state.flaw)
+        events |= source.latch.event != NOTHING
+    node.resets += reset
+    live = feed(data.pulse, t)
+    if data.flaws or still_bad:
+        data.latch.quiet = -1.0
+    elif data.latch.active:
+        count_quiet(data.latch, live)
+    return events or data.flaws > 0 or data.latch.event != NOTHING
+
+
+@entry
+def advance(node: NodeState, frame: Array, first: int, singly: bool) -> int:
+    """Run a frame's epochs until one needs Python, or just one.
+
+    Returns k * OUTCOMES + outcome. At ODD_TIME epoch k has not been run; at ATTENTION it has.
+    """
+    open_frame(node.epoch, frame)
+    for k in range(first, int(frame[0])):
+        seek(node.epoch, frame, k)
+        if not tick(node.clock, node.epoch):
+            return k * OUTCOMES + ODD_TIME
+        if _run_epoch(node) or singly:
+            return k * OUTCOMES + ATTENTION
+    return DONE
+
+
+@entry
+def survey(watched: WatchedSensor) -> None:
+    """Bring the sensor's outlook up to date."""
+    begin(watched.outlook)
+    _survey(watched.checks, watched.outlook)

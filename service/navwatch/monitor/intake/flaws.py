@@ -1,0 +1,113 @@
+"""What can be wrong with a field: how kernels find and note it, and how it is put into words."""
+
+import math
+
+from navwatch.monitor.memory import Struct
+from navwatch.stats.jit import Array, kernel
+from navwatch_protocol.codec import field_name
+from navwatch_protocol.model import Model
+
+from .fields import MALFORMED, Epoch, Field, keys
+
+Complaint = tuple[str, str]
+"""The reason under which a problem is counted, and its description."""
+
+SOUND, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLOW = range(8)
+
+VECTOR, SQUARE = 0, -1
+"""In place of a number of columns. A square matrix may be given by its diagonal."""
+
+SYMMETRY = 1e-2
+"""Two sides of a covariance may differ by this much in correlation. Filters in float32 drift apart a little."""
+
+
+class Flaw(Struct):
+    """The first thing that was wrong with a subject's data in this epoch."""
+
+    kind: int = SOUND
+    field: int = 0
+    index: int = 0
+    value: float = 0.0
+    run: int = 0
+    """How many of the subject's epochs running have had one."""
+
+
+@kernel
+def refuse(flaw: Flaw, kind: int, field: Field, index: int, value: float) -> bool:
+    """Always False."""
+    if flaw.kind == SOUND:
+        flaw.kind, flaw.field, flaw.index, flaw.value = kind, field.number, index, value
+    return False
+
+
+@kernel
+def has_shape(flaw: Flaw, field: Field, rows: int, columns: int) -> bool:
+    if not field.present:
+        return refuse(flaw, MISSING, field, 0, 0.0)
+    square = columns == SQUARE and (field.columns == VECTOR or field.columns == rows)
+    if field.rows == rows and (field.columns == columns or square):
+        return True
+    return refuse(flaw, SHAPE, field, rows, float(columns))
+
+
+@kernel
+def is_finite(flaw: Flaw, field: Field, values: Array, count: int) -> bool:
+    for i in range(count):
+        if not math.isfinite(values[i]):
+            return refuse(flaw, NON_FINITE, field, i, values[i])
+    return True
+
+
+@kernel
+def is_covariance(flaw: Flaw, field: Field, P: Array, n: int, strict: bool) -> bool:
+    """Check the leading n by n block, and make it exactly symmetric. Zero variances pass unless `strict`."""
+    for i in range(n):
+        if not math.isfinite(P[i, i]):
+            return refuse(flaw, NON_FINITE, field, i, P[i, i])
+        if P[i, i] < 0 or (strict and P[i, i] == 0):
+            return refuse(flaw, NOT_POSITIVE, field, i, P[i, i])
+        for j in range(i):
+            gap = P[i, j] - P[j, i]
+            if gap != 0:
+                if not math.isfinite(gap):
+                    return refuse(flaw, NON_FINITE, field, i, gap)
+                if abs(gap) > SYMMETRY * math.sqrt(P[i, i]) * math.sqrt(P[j, j]):
+                    return refuse(flaw, ASYMMETRIC, field, i, gap)
+                P[i, j] = P[j, i] = P[j, i] + 0.5 * gap
+    return True
+
+
+def _shape(rows: int, columns: int) -> str:
+    if columns == SQUARE:
+        return f"{rows} variances or a {rows} by {rows} matrix"
+    return f"a {rows} by {columns} matrix" if columns else f"a list of {rows}"
+
+
+def _entry(model: Model, subject: str, part: str, index: int) -> str:
+    """Whose value it is, for the fields that have one value or row for each named state or channel."""
+    if part in ("x", "P"):
+        return f" for {model.sensors[subject].states[index]}"
+    if part in ("d", "S", "R"):
+        return f" for {model.sources[subject].channels[index]}"
+    return f" for {model.states[index]}" if part in ("phi", "P_prior") else ""
+
+
+def describe(flaw: Flaw, subject: str, model: Model, epoch: Epoch) -> Complaint:
+    key = keys(model)[flaw.field]
+    field = field_name(key)
+    if flaw.kind == MISSING:
+        return "shape", f"{field}: it is missing, and the tests of {subject} need it"
+    if flaw.kind == SHAPE:
+        got = epoch.fields[flaw.field]
+        found = "no even array of numbers" if got.rows == MALFORMED else _shape(got.rows, got.columns)
+        return "shape", f"{field}: wrong shape; expected {_shape(flaw.index, int(flaw.value))}, got {found}"
+    if flaw.kind == INDEFINITE:
+        return "covariance", f"{field}: the block for {subject} is not positive definite"
+    if flaw.kind == OVERFLOW:
+        return "non_finite", f"x, P or dynamics: the no-failure reference of {subject} is not finite, and was restarted"
+    whose = _entry(model, subject, key[1], flaw.index)
+    if flaw.kind == NON_FINITE:
+        return "non_finite", f"{field}: a value{whose} is not finite ({flaw.value})"
+    if flaw.kind == NOT_POSITIVE:
+        return "covariance", f"{field}: the variance{whose} is not positive ({flaw.value:.3g})"
+    return "covariance", f"{field}: the matrix is not symmetric in the row{whose}"

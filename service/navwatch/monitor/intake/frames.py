@@ -1,0 +1,172 @@
+"""Decoded epochs flattened into the frames that `fields` reads.
+
+Only what cannot be put into an array is refused here. Shapes and values are the kernels' to check, so JSON and
+the binary encoding get the same treatment.
+"""
+
+import math
+import struct
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from navwatch.errors import suggest
+from navwatch.stats.jit import Array
+from navwatch_protocol.codec import SCALAR_FIELDS, Batch, field_name
+from navwatch_protocol.model import Model
+
+from .fields import MALFORMED, keys
+from .flaws import Complaint
+
+REASONS = (
+    *("malformed", "shape", "non_finite", "covariance", "unknown_source", "time", "late", "repeated"),
+    *("no_model", "model", "command", "limit", "internal"),
+)
+
+_FIRST_ARRAY = len(SCALAR_FIELDS)
+_NUMBERS = (float, int)
+_UNPACKABLE = (TypeError, ValueError, OverflowError, IndexError, struct.error)
+
+
+class NoTimeError(ValueError):
+    """An epoch that cannot be placed in time, and so cannot be used at all."""
+
+
+class Framer:
+    def __init__(self, model: Model) -> None:
+        self._ids = {key: i for i, key in enumerate(keys(model))}
+        self._own = {field: i for (source, field), i in self._ids.items() if not source}
+        self._sources = {
+            name: {field: i for (source, field), i in self._ids.items() if source == name} for name in model.sources
+        }
+
+    def epoch(self, epoch: Any, complaints: list[Complaint]) -> Array:
+        try:
+            return self._tidy(epoch)
+        except (*_UNPACKABLE, KeyError, AttributeError):
+            return self._untidy(epoch, complaints)
+
+    def _tidy(self, epoch: dict[str, Any]) -> Array:
+        """The usual case, with no checks of its own: anything unusual raises."""
+        flat: list[Any] = [1.0]
+        if type(epoch["t"]) not in _NUMBERS:
+            raise TypeError
+        own = self._own
+        for key, value in epoch.items():
+            field = own.get(key)
+            if field is None:
+                if key == "innovations":
+                    for name, innovation in value.items():
+                        ids = self._sources[name]
+                        for part, array in innovation.items():
+                            _append(flat, ids[part], array)
+                        if "d" not in innovation:
+                            raise KeyError
+            elif field < _FIRST_ARRAY:
+                flat += (field, 1.0, 0.0, 1.0, value)
+            else:
+                _append(flat, field, value)
+        return np.frombuffer(_packer(len(flat))(*flat))
+
+    def _untidy(self, epoch: Any, complaints: list[Complaint]) -> Array:
+        if not isinstance(epoch, dict):
+            raise NoTimeError("an epoch must be a JSON object, or a list of them")
+        if type(epoch.get("t")) not in _NUMBERS:
+            raise NoTimeError("t: it must be a number of seconds" if "t" in epoch else "t: it is missing")
+        flat: list[Any] = [1.0]
+        for key, field in self._own.items():
+            if (value := epoch.get(key)) is None:
+                continue
+            if field >= _FIRST_ARRAY:
+                _append_carefully(flat, field, value)
+            elif type(value) in (*_NUMBERS, bool):
+                flat += (field, 1.0, 0.0, 1.0, _number(value))
+            else:
+                complaints.append(("shape", f"{key}: it must be {'true or false' if key == 'reset' else 'a number'}"))
+        innovations = epoch.get("innovations") or {}
+        if not isinstance(innovations, dict):
+            complaints.append(("shape", "innovations: it must map each source's name to its d and S"))
+            innovations = {}
+        for name, innovation in innovations.items():
+            if name not in self._sources:
+                complaints.append(self._unknown(name))
+            elif isinstance(innovation, dict) and innovation.get("d") is not None:
+                for part, field in self._sources[name].items():
+                    if innovation.get(part) is not None:
+                        _append_carefully(flat, field, innovation[part])
+            elif innovation is not None:
+                flat += (self._sources[name]["d"], MALFORMED, 0.0, 1.0)
+        return np.frombuffer(_packer(len(flat))(*flat))
+
+    def batch(self, batch: Batch, complaints: list[Complaint]) -> Array:
+        parts: list[Any] = [_packer(1)(batch.n)]
+        header = _packer(4)
+        for key, (shape, data, at) in batch.columns.items():
+            if (field := self._ids.get(key)) is None:
+                if key[1] == "d":
+                    complaints.append(self._unknown(key[0]))
+                continue
+            count = batch.n if at is None else len(at)
+            if data.size == 0:
+                shape = (0,) if len(shape) == 1 and shape[0] == 0 else (MALFORMED,)
+            parts.append(header(field, shape[0] if shape else 1, shape[1] if len(shape) > 1 else 0, count))
+            if at is not None and count < batch.n:
+                parts.append(at.astype(float))
+            parts.append(data)
+        return np.frombuffer(b"".join(parts))
+
+    def _unknown(self, name: str) -> Complaint:
+        field = field_name((name or '""', "d")).removesuffix(".d")
+        return "unknown_source", f"{field}: the model has no such source; {suggest(name, self._sources)}"
+
+
+_PACKERS: dict[int, Callable[..., bytes]] = {}
+
+
+def _packer(size: int) -> Callable[..., bytes]:
+    if (packer := _PACKERS.get(size)) is None:
+        if len(_PACKERS) > 1000:
+            _PACKERS.clear()
+        packer = _PACKERS[size] = struct.Struct(f"{size}d").pack
+    return packer
+
+
+def _append(flat: list[Any], field: int, array: Any) -> None:
+    if type(array) is not list:
+        raise TypeError
+    first = array[0]
+    if type(first) is float or type(first) is int:
+        flat += (field, len(array), 0.0, 1.0)
+        flat += array
+        return
+    columns = len(first)
+    flat += (field, len(array), columns, 1.0)
+    for row in array:
+        if len(row) != columns or not columns:
+            raise ValueError
+        flat += row
+
+
+def _append_carefully(flat: list[Any], field: int, array: Any) -> None:
+    column: list[Any] = []
+    try:
+        if type(array) is not list:
+            raise TypeError
+        if array:
+            _append(column, field, [list(map(_number, row)) if type(row) is list else _number(row) for row in array])
+            _packer(len(column))(*column)
+    except _UNPACKABLE:
+        column = [field, MALFORMED, 0.0, 1.0]
+    flat += column or [field, 0.0, 0.0, 1.0]
+
+
+def _number(value: Any) -> float:
+    if value is None:
+        return math.nan
+    if type(value) not in (*_NUMBERS, bool):
+        raise TypeError
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf

@@ -1,0 +1,48 @@
+"""The process noise that an epoch carries, as Q or as B and Q."""
+
+from typing import Self
+
+import numpy as np
+
+from navwatch.monitor.memory import Matrix, Struct, live
+from navwatch.stats.jit import kernel
+from navwatch.stats.linalg import fill, multiply, multiply_transposed
+from navwatch_protocol.model import Model
+
+from .fields import Epoch, gather, unfold
+from .flaws import SQUARE, Flaw, has_shape, is_covariance
+
+
+class Noise(Struct):
+    """Workspace. An epoch may use fewer inputs than there is room for; the others are zero."""
+
+    B: Matrix
+    Q: Matrix
+    BQ: Matrix
+    BQB: Matrix
+    inputs: int = 0
+
+    @classmethod
+    def planned(cls, model: Model) -> Self:
+        n, most = len(model.states), len(model.noise_inputs or model.states)
+        return live(cls(B=np.zeros((n, most)), Q=np.zeros((most, most)), BQ=np.zeros((n, most)), BQB=np.zeros((n, n))))
+
+
+@kernel
+def read_noise(noise: Noise, epoch: Epoch, flaw: Flaw) -> bool:
+    n, B, most = epoch.states, epoch.B, len(noise.Q)
+    noise.inputs = inputs = n if not B.present else B.columns if 0 < B.columns <= most else most
+    if (B.present and not has_shape(flaw, B, n, inputs)) or not has_shape(flaw, epoch.Q, inputs, SQUARE):
+        return False
+    if not B.present:
+        gather(epoch.Q, epoch.every, noise.BQB, n)
+        return is_covariance(flaw, epoch.Q, noise.BQB, n, False)
+    fill(noise.Q, 0.0)
+    gather(epoch.Q, epoch.every, noise.Q, inputs)
+    if not is_covariance(flaw, epoch.Q, noise.Q, inputs, False):
+        return False
+    fill(noise.B, 0.0)
+    unfold(B, noise.B)
+    multiply(noise.B, noise.Q, noise.BQ)
+    multiply_transposed(noise.B, noise.BQ, noise.BQB)
+    return True

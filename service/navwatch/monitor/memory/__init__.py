@@ -1,0 +1,37 @@
+"""State that Python and compiled kernels share. How it lies in memory is this package's secret.
+
+Declare it as a dataclass:
+
+    class Mean(Struct):
+        window: Fixed[int]
+        total: Vector
+
+Kernels and Python alike then write `mean.total[i] += z[i]`, and a checkpoint stores `total` by that name.
+"""
+
+from .compiled import in_turn
+from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Struct, Time, Times, Vector
+from .layout import Layout, Snapshot, live, reset, shift_times
+from .storage import pack, plain, unpack
+
+__all__ = [
+    "Fixed",
+    "Indices",
+    "Lasting",
+    "Layout",
+    "Link",
+    "Matrix",
+    "Saved",
+    "Snapshot",
+    "Struct",
+    "Time",
+    "Times",
+    "Vector",
+    "in_turn",
+    "live",
+    "pack",
+    "plain",
+    "reset",
+    "shift_times",
+    "unpack",
+]

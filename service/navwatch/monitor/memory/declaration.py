@@ -1,0 +1,96 @@
+"""The types that a struct's members may have: float, int, bool, an array, another struct, or a list of structs."""
+
+import dataclasses
+import functools
+import typing
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, dataclass_transform
+
+from numpy.typing import NDArray
+
+T = TypeVar("T")
+
+Vector = Annotated[NDArray[Any], "vector"]
+Matrix = Annotated[NDArray[Any], "matrix"]
+Indices = Annotated[NDArray[Any], "indices"]
+
+Fixed = Annotated[T, "fixed"]
+"""Set by the plan, and never stored. All of a plan's nodes share such an array or struct: a table, or workspace."""
+Link = Annotated[T, "link"]
+"""Another way to reach structs that an earlier member owns."""
+Lasting = Annotated[T, "lasting"]
+"""A number that has been published, and so is not taken back when an epoch is undone."""
+Time = Annotated[float, "time"]
+"""A moment on the node's clock. It moves when that clock is set."""
+Times = Annotated[Vector, "time"]
+
+Saved = dict[str, Any]
+"""A struct's changing members by name, as numbers, arrays, and dictionaries and lists of these."""
+
+Kind = Literal["float", "int", "bool", "vector", "matrix", "indices", "struct", "list"]
+SCALARS = ("float", "int", "bool")
+RANKS = {"vector": 1, "indices": 1, "list": 1, "matrix": 2}
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class Struct:
+    """A subclass is a dataclass. Its instances are blueprints, from which a `Layout` makes the live ones."""
+
+    def __init_subclass__(cls, *, blueprint: bool = True) -> None:
+        if blueprint:
+            dataclasses.dataclass(cls, kw_only=True, eq=False)
+
+    @classmethod
+    def members(cls: type) -> "tuple[Member, ...]":
+        return members(cls)
+
+    def restore(self, saved: Saved) -> None:
+        """Take what `saved` has for each member. An array or list of another size is left as it is."""
+        for member in self.members():
+            if not member.stored or (value := saved.get(member.name)) is None:
+                continue
+            own = getattr(self, member.name)
+            if member.kind in SCALARS:
+                setattr(self, member.name, type(own)(value))
+            elif member.kind == "struct":
+                own.restore(value)
+            elif member.kind == "list":
+                for item, saved_item in zip(own, value, strict=True) if len(own) == len(value) else ():
+                    item.restore(saved_item)
+            elif own.size == value.size:
+                own[...] = value.reshape(own.shape)
+
+
+class Member(NamedTuple):
+    """It takes one word of eight bytes for its value or address, and then one for each dimension."""
+
+    name: str
+    kind: Kind
+    word: int
+    marks: frozenset[str]
+    target: Any
+    """The class of a struct, or of a list's items."""
+
+    @property
+    def end(self) -> int:
+        return self.word + 1 + RANKS.get(self.kind, 0)
+
+    @property
+    def stored(self) -> bool:
+        return not self.marks & {"fixed", "link"}
+
+
+@functools.cache
+def members(cls: type) -> tuple[Member, ...]:
+    found: list[Member] = []
+    for field in dataclasses.fields(cls):
+        base, *marks = typing.get_args(field.type) if typing.get_origin(field.type) is Annotated else [field.type]
+        kind: Any = next((mark for mark in marks if mark in RANKS), None)
+        target = None
+        if base in (float, int, bool):
+            kind = base.__name__
+        elif typing.get_origin(base) is list:
+            kind, target = "list", typing.get_args(base)[0]
+        elif kind is None:
+            kind, target = "struct", base
+        found.append(Member(field.name, kind, found[-1].end if found else 0, frozenset(map(str, marks)), target))
+    return tuple(found)

@@ -1,0 +1,182 @@
+"""A struct and all that it owns, in one block of words, and how Python reads and writes it there."""
+
+import functools
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .compiled import numba_type
+from .declaration import SCALARS, Member, Struct, members
+
+S = TypeVar("S", bound=Struct)
+WORD = 8
+
+
+class Layout(Generic[S]):
+    """A blueprint laid out once, for any number of live copies."""
+
+    def __init__(self, blueprint: S) -> None:
+        self.root: type = type(blueprint)
+        self.shared: dict[int, Any] = {}
+        """The arrays and structs that Fixed members point to, by address."""
+        self.ends: dict[int, int] = {}
+        """From the first word of each struct, the end of all that it owns."""
+        self._parts: list[Any] = []
+        self._size = 0
+        self._placed: dict[int, int] = {}
+        self._marked: dict[str, list[int]] = {"pointer": [], "time": [], "lasting": []}
+        self._place(blueprint)
+        self.template = np.concatenate(self._parts)
+        self.pointers, self.times, self.lasting = (np.array(words, np.intp) for words in self._marked.values())
+        del self._parts, self._placed, self._marked
+
+    def new(self) -> S:
+        made: S = _live_class(self.root)(Block(self), 0)
+        return made
+
+    def _append(self, words: Any) -> int:
+        self._parts.append(words)
+        self._size += len(words)
+        return self._size - len(words)
+
+    def _mark(self, member: Member, words: range) -> None:
+        for mark in member.marks & self._marked.keys():
+            self._marked[mark] += words
+
+    def _place(self, struct: Struct) -> int:
+        if id(struct) in self._placed:
+            return self._placed[id(struct)]
+        declared = struct.members()
+        head = np.zeros(declared[-1].end, np.int64)
+        at = self._placed[id(struct)] = self._append(head)
+        for member in declared:
+            value = getattr(struct, member.name)
+            if member.kind in SCALARS:
+                (head.view(np.float64) if member.kind == "float" else head)[member.word] = value
+                self._mark(member, range(at + member.word, at + member.end))
+                continue
+            if member.kind == "list":
+                head[member.word + 1] = len(value)
+            elif member.kind != "struct":
+                value = np.ascontiguousarray(value, np.int64 if member.kind == "indices" else np.float64)
+                head[member.word + 1 : member.end] = value.shape
+            if "fixed" in member.marks:
+                head[member.word] = self._share(value)
+            else:
+                head[member.word] = WORD * self._own(member, value)
+                self._marked["pointer"].append(at + member.word)
+        self.ends[at] = self._size
+        return at
+
+    def _own(self, member: Member, value: Any) -> int:
+        if member.kind == "struct":
+            return self._place(value)
+        if member.kind == "list":
+            at = self._append(WORD * np.array([self._place(item) for item in value], np.int64))
+            self._marked["pointer"] += range(at, self._size)
+        else:
+            at = self._append(value.ravel().view(np.int64))
+            self._mark(member, range(at, self._size))
+        return at
+
+    def _share(self, value: Any) -> int:
+        if isinstance(value, Struct) and not isinstance(value, Live):
+            value = live(value)
+        address: int = value.address if isinstance(value, Live) else value.ctypes.data
+        self.shared[address] = value
+        return address
+
+
+class Block:
+    """One copy of a layout. It holds its own addresses, and so never moves."""
+
+    __slots__ = ("address", "floats", "integers", "layout", "words")
+
+    def __init__(self, layout: Layout[Any]) -> None:
+        self.layout, self.words = layout, layout.template.copy()
+        self.address: int = self.words.ctypes.data
+        self.words[layout.pointers] += self.address
+        self.integers, self.floats = self.words.data, self.words.view(np.float64).data
+
+
+class Live:
+    """A struct in a block, whose members are properties."""
+
+    def __init__(self, block: Block, at: int) -> None:
+        self._block, self._at = block, at
+
+    @property
+    def address(self) -> int:
+        return self._block.address + WORD * self._at
+
+
+def place(struct: Struct) -> tuple[Block, int]:
+    assert isinstance(struct, Live)
+    return struct._block, struct._at
+
+
+@functools.cache
+def _live_class(cls: type) -> Any:
+    # Numba's dispatcher finds `_numba_type_` much sooner than it can ask `typeof`.
+    namespace = {member.name: _property(member) for member in members(cls)} | {"_numba_type_": numba_type(cls)}
+    return type(cls.__name__, (Live, cls), namespace, blueprint=False)
+
+
+def _property(member: Member) -> property:
+    word, end, kind, target = member.word, member.end, member.kind, member.target
+
+    def set_number(self: Any, value: float) -> None:
+        (self._block.floats if kind == "float" else self._block.integers)[self._at + word] = value
+
+    def follow(self: Any) -> Any:
+        block = self._block
+        start = (block.integers[self._at + word] - block.address) // WORD
+        if kind == "struct":
+            return _live_class(target)(block, start)
+        shape = block.integers[self._at + word + 1 : self._at + end]
+        if kind == "list":
+            item = _live_class(target)
+            return [item(block, (at - block.address) // WORD) for at in block.integers[start : start + shape[0]]]
+        return np.ndarray(shape, np.int64 if kind == "indices" else np.float64, block.words, WORD * start)
+
+    if kind == "float":
+        return property(lambda self: self._block.floats[self._at + word], set_number)
+    if kind == "int":
+        return property(lambda self: self._block.integers[self._at + word], set_number)
+    if kind == "bool":
+        return property(lambda self: self._block.integers[self._at + word] != 0, set_number)
+    if "fixed" in member.marks:
+        return property(lambda self: self._block.layout.shared[self._block.integers[self._at + word]])
+    return property(follow)
+
+
+def live(blueprint: S) -> S:
+    """The one live copy of a blueprint."""
+    return Layout(blueprint).new()
+
+
+def reset(struct: Struct) -> None:
+    """Put a live struct, and all that it owns, back as its blueprint had it."""
+    block, at = place(struct)
+    own = slice(at, block.layout.ends[at])
+    words = block.layout.template.copy()
+    words[block.layout.pointers] += block.address
+    block.words[own] = words[own]
+
+
+def shift_times(root: Struct, by: float) -> None:
+    block, _ = place(root)
+    block.words.view(np.float64)[block.layout.times] += by
+
+
+class Snapshot:
+    """A whole block as it is now."""
+
+    def __init__(self, root: Struct) -> None:
+        self._block, _ = place(root)
+        self._words = self._block.words.copy()
+
+    def roll_back(self) -> None:
+        lasting = self._block.layout.lasting
+        self._words[lasting] = self._block.words[lasting]
+        self._block.words[:] = self._words

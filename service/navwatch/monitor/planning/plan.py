@@ -1,0 +1,133 @@
+"""A model and settings turned into the state that a node starts with, thresholds and all.
+
+Making a plan can take a fraction of a second, for the thresholds. It touches no node, so any thread may do it.
+"""
+
+from navwatch.monitor import checks
+from navwatch.monitor.checks.family import Allotment, SensorSetup, SourceSetup, Test
+from navwatch.monitor.checks.outlook import Outlook
+from navwatch.monitor.checks.schedule import Schedule
+from navwatch.monitor.epochs import NodeState, WatchedData, WatchedSensor, WatchedSource
+from navwatch.monitor.intake.clock import Clock
+from navwatch.monitor.intake.fields import Epoch
+from navwatch.monitor.intake.frames import Framer
+from navwatch.monitor.intake.freshness import Pulse
+from navwatch.monitor.intake.noise import Noise
+from navwatch.monitor.memory import Layout
+from navwatch.monitor.sensor import SensorState
+from navwatch.monitor.source import SourceState
+from navwatch.monitor.verdicts.hold import Hold
+from navwatch.monitor.verdicts.jumps import Jump
+from navwatch.monitor.verdicts.latch import Latch
+from navwatch_protocol.model import Model, Source
+
+from . import budget
+from .config import Detection, Limits
+
+
+class Plan:
+    """Nodes with the same model share one, and its workspace, so they must all be run from one thread."""
+
+    def __init__(self, model: Model, detection: Detection, limits: Limits, schedule: Schedule | None = None) -> None:
+        check_limits(model, limits)
+        pinned = schedule.sensors if schedule else {}
+        if strangers := pinned.keys() - model.sensors.keys():
+            raise ValueError(f"schedule: it is for a sensor {min(strangers)!r}, which the model does not have")
+        self.model, self.detection, self.framer = model, detection, Framer(model)
+        self._epoch, self._noise = Epoch.planned(model), Noise.planned(model)
+        allotted = budget.allot(model, detection)
+        self.sensors = {
+            name: SensorSetup(
+                name=name,
+                subject=sensor,
+                model=model,
+                allotted=allotted[name],
+                anchor_period=budget.anchor_period(sensor, detection),
+                clear_ratio=detection.clear_ratio,
+                schedule=pinned.get(name),
+            )
+            for name, sensor in model.sensors.items()
+        }
+        self.sources = {
+            name: SourceSetup(
+                name=name,
+                subject=source,
+                model=model,
+                allotted=allotted[name],
+                window=detection.window,
+                long_window=detection.mean_window,
+                noise=self._noise,
+            )
+            for name, source in model.sources.items()
+        }
+        self.layout = Layout(
+            NodeState(
+                epoch=self._epoch,
+                clock=Clock(least_period=1 / model.rate),
+                sensors=[self._sensor(setup) for setup in self.sensors.values()],
+                sources=[self._source(setup) for setup in self.sources.values()],
+                data=WatchedData(latch=self._latch([]), pulse=Pulse()),
+            )
+        )
+        setups: dict[str, SensorSetup | SourceSetup] = {**self.sensors, **self.sources}
+        self.roles = {name: {test: allotted[name][test].role for test in setup.tests} for name, setup in setups.items()}
+        """Of each subject's tests that are not off, in the order of its latch."""
+        self.alarming = frozenset(name for name, roles in self.roles.items() if "alarm" in roles.values())
+        """The subjects that have a test that alarms."""
+        self.notes = [
+            f"{name}: the pinned schedule is for a Pfa of {one.pfa:.2g}, more than its share of the budget."
+            for name, one in pinned.items()
+            if one.pfa > 1.01 * allotted[name]["cr2"].pfa
+        ]
+
+    def _latch(self, tests: list[Test]) -> Latch:
+        rules = self.detection
+        return Latch(confirm=rules.confirm, clear_ratio=rules.clear_ratio, clear_time=rules.clear_time, tests=tests)
+
+    def _sensor(self, setup: SensorSetup) -> WatchedSensor:
+        state = SensorState.planned(self.model, setup.subject, self._epoch, self._noise)
+        families = checks.planned(checks.SensorChecks, setup)
+        levels = {"cr2": families.cr2.found.level, "cr2_rolling": families.rolling.rollers[0].found.level}
+        return WatchedSensor(
+            state=state,
+            checks=families,
+            latch=self._latch(list(setup.tests.values())),
+            hold=Hold(limit=self.detection.clear_ratio * max((levels[test].b2 for test in setup.tests), default=0.0)),
+            outlook=Outlook.planned(state, 3),
+        )
+
+    def _source(self, setup: SourceSetup) -> WatchedSource:
+        raw, whitened = checks.planned(checks.InnovationChecks, setup), checks.planned(checks.WhitenedChecks, setup)
+        return WatchedSource(
+            state=SourceState.planned(self.model, setup.name, self._epoch, setup.window, setup.long_window),
+            raw=raw,
+            whitened=whitened,
+            needs_S=bool(setup.tests.keys() - {"limit"}),
+            latch=self._latch(list(setup.tests.values())),
+            jump=Jump(),
+        )
+
+
+def source_threshold(test: str, pfa: float, channels: int, detection: Detection, past: int) -> float:
+    """What a source's test is held to after `past` epochs. A bank is taken to be `channels` wide."""
+    names = [str(i) for i in range(channels)]
+    model = Model(states=names, sources={"source": Source(channels=names)})
+    setup = SourceSetup(
+        name="source",
+        subject=model.sources["source"],
+        model=model,
+        allotted={name: Allotment("alarm" if name == test else "off", pfa) for name in checks.SOURCE_TESTS},
+        window=detection.window,
+        long_window=detection.mean_window,
+        noise=Noise.planned(model),
+    )
+    return float(checks.family_of(test, checks.planned(checks.WhitenedChecks, setup)).threshold(test, setup, past))
+
+
+def check_limits(model: Model, limits: Limits) -> None:
+    limits.check("states", len(model.states), "the number of states")
+    limits.check("states", len(model.noise_inputs or ()), "the number of noise inputs")
+    limits.check("subjects", len(model.sensors) + len(model.sources), "the number of sensors and sources")
+    limits.check("subjects", len(model.devices), "the number of devices")
+    for name, source in model.sources.items():
+        limits.check("channels", len(source.channels), f"the number of channels of {name}")

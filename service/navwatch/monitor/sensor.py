@@ -1,0 +1,188 @@
+"""What is known of one sensor: the filter's estimate of its states, and whether the filter has been reset."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.stats.jit import kernel
+from navwatch.stats.linalg import cholesky, copy, copy_vector
+from navwatch_protocol.model import Model, Sensor
+
+from .dynamics import INDEPENDENT, REPORTED, Dynamics, Reference, gather_reported, propagated, square, step_to
+from .intake.fields import Epoch, gather
+from .intake.flaws import INDEFINITE, SQUARE, VECTOR, Flaw, has_shape, is_covariance, is_finite, refuse
+from .intake.freshness import Pulse
+from .intake.noise import Noise
+from .memory import Fixed, Indices, Matrix, Struct, Time, Vector
+
+GROWTH = 1.1
+"""P1 must pass its ceiling by this factor to count as a reset."""
+
+UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
+"""How the references stand. In the middle two, they are to start with the next usable estimate."""
+
+
+class Normal(Struct):
+    """The reference from which the estimate had moved furthest when the alarm was raised."""
+
+    reference: Reference
+    run: int = 0
+    ratio: float = 0.0
+    onset: Time = 0.0
+    """When the estimate was last close to it."""
+
+
+class SensorState(Struct):
+    """Arrays cover the m propagated states. The first n of them are the sensor's own axes."""
+
+    n: Fixed[int]
+    scale2: Fixed[float]
+    resolution: Fixed[float]
+    prior: Fixed[Reference]
+    """Over as many of the states as the model gives it for, which may be none."""
+    prior_t: Fixed[float]
+    epoch: Fixed[Epoch]
+    dynamics: Dynamics
+    flaw: Flaw
+    pulse: Pulse
+
+    t: Time = 0.0
+    x: Vector
+    P1: Matrix
+    L1: Matrix
+    """The Cholesky factor of P1, over the axes."""
+    diagonal: bool = False
+    """Only variances were sent, so the correlations are unknown."""
+    sigmas: Vector
+    """Of the previous estimate."""
+    alarmed: bool = False
+    normal: Normal
+
+    phase: int = UNSTARTED
+    declared: bool = False
+    """The filter has said that it was reset, and has sent no usable estimate since."""
+    restart_all: bool = False
+    restart_axis: Indices
+    """Which references start again from this estimate: all of them, or these axes of each."""
+    sent: Fixed[Reference]
+
+    @classmethod
+    def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:
+        n, m = len(sensor.states), len(model.propagated_states(sensor))
+        return cls(
+            n=n,
+            scale2=sensor.sigma_scale**2,
+            resolution=sensor.resolution,
+            prior=_prior(model, sensor),
+            prior_t=sensor.prior.t if sensor.prior else 0.0,
+            epoch=epoch,
+            dynamics=Dynamics.planned(model, sensor, noise),
+            flaw=Flaw(),
+            pulse=Pulse(),
+            x=np.zeros(m),
+            P1=np.zeros((m, m)),
+            L1=np.zeros((n, n)),
+            sigmas=np.zeros(m),
+            normal=Normal(reference=Reference.blank(m)),
+            restart_axis=np.zeros(n),
+            sent=Reference.blank(m),
+        )
+
+
+def _prior(model: Model, sensor: Sensor) -> Reference:
+    if sensor.prior is None:
+        return Reference.blank(0)
+    _, order = propagated(model, sensor)
+    pick = order if len(sensor.prior.P) == len(order) else list(range(len(sensor.states)))
+    mean = np.array(sensor.prior.mean or [0.0] * len(pick))
+    return Reference(mean=mean[pick], P2=square(sensor.prior.P)[np.ix_(pick, pick)])
+
+
+@kernel
+def _read(sensor: SensorState) -> bool:
+    epoch, flaw, order, n = sensor.epoch, sensor.flaw, sensor.dynamics.order, sensor.n
+    if not (has_shape(flaw, epoch.x, epoch.states, VECTOR) and has_shape(flaw, epoch.P, epoch.states, SQUARE)):
+        return False
+    x, P1, L1 = sensor.sent.mean, sensor.sent.P2, sensor.L1
+    for i in range(len(x)):
+        x[i] = epoch.x.values[order[i]]
+    gather(epoch.P, order, P1, len(x))
+    if not (is_covariance(flaw, epoch.P, P1, n, True) and is_finite(flaw, epoch.x, x, n)):
+        return False
+    if not cholesky(P1, L1):
+        cholesky(sensor.P1, L1)
+        return refuse(flaw, INDEFINITE, epoch.P, 0, 0.0)
+    copy_vector(x, sensor.x)
+    copy(P1, sensor.P1)
+    sensor.diagonal = epoch.P.columns == VECTOR
+    return True
+
+
+@kernel
+def _start(sensor: SensorState, t: float) -> None:
+    dynamics = sensor.dynamics
+    # One reported step cannot carry a prior over an unknown number of them.
+    bridged = sensor.epoch.phi.present and (dynamics.span > 0 or t - sensor.prior_t <= 10)
+    usable = len(sensor.prior.mean) > 0 and sensor.prior_t <= t and not sensor.declared
+    if usable and (dynamics.kind != REPORTED or bridged):
+        sensor.phase, dynamics.t = FROM_PRIOR, sensor.prior_t
+    else:
+        sensor.phase, dynamics.t = AFRESH, t
+
+
+@kernel
+def follow(sensor: SensorState, t: float) -> bool:
+    """Take in the epoch. True if it has a usable estimate, to which the dynamics' step then leads."""
+    epoch, dynamics = sensor.epoch, sensor.dynamics
+    usable = (epoch.x.present or epoch.P.present) and _read(sensor)
+    starting = usable and sensor.phase == UNSTARTED
+    if starting:
+        _start(sensor, t)
+    stepping = dynamics.kind == REPORTED and sensor.phase != UNSTARTED and t > dynamics.t
+    if stepping and (epoch.phi.present or (usable and not sensor.declared)):
+        usable = gather_reported(dynamics, epoch, sensor.flaw, sensor.n, t, epoch.unbroken and not starting) and usable
+    if usable:
+        step_to(dynamics, t)
+        sensor.t = t
+    return usable
+
+
+@kernel
+def notice_reset(sensor: SensorState) -> bool:
+    """Decide which references start again. True if P1 grew faster than the process noise allows.
+
+    The ceiling on each sigma assumes the worst correlations and twice the noise, so only a reset can pass it.
+    """
+    step, sigmas, P1, grown = sensor.dynamics.step, sensor.sigmas, sensor.P1, 0
+    for i in range(sensor.n):
+        carried = 0.0
+        for j in range(len(sigmas)):
+            if step.phi[i, j] != 0:
+                carried += abs(step.phi[i, j]) * sigmas[j]
+        passed = P1[i, i] > GROWTH * (carried * carried + 2 * step.Q[i, i])
+        sensor.restart_axis[i] = passed and sensor.phase == RUNNING
+        grown += sensor.restart_axis[i]
+    for i in range(len(sigmas)):
+        sigmas[i] = math.sqrt(P1[i, i])
+    # Where the axes are independent, those that were not reset keep their evidence.
+    whole = grown == sensor.n or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
+    sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
+    return grown > 0
+
+
+@kernel
+def anchor(sensor: SensorState, reference: Reference) -> None:
+    """Setting the mean to the estimate and P2 to P1 keeps their difference exactly N(0, P2 - P1)."""
+    copy_vector(sensor.x, reference.mean)
+    copy(sensor.P1, reference.P2)
+    reference.born = sensor.t
+
+
+@kernel
+def anchor_reset_axes(sensor: SensorState, reference: Reference) -> None:
+    for i in range(sensor.n):
+        if sensor.restart_axis[i]:
+            reference.mean[i] = sensor.x[i]
+            for j in range(sensor.n):
+                reference.P2[i, j] = reference.P2[j, i] = sensor.P1[i, j]

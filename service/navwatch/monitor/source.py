@@ -1,0 +1,176 @@
+"""What is known of one aiding source: its innovation, whitened, and the recent ones before it."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.stats import innovation_laws as laws
+from navwatch.stats.jit import Array, kernel
+from navwatch.stats.linalg import cholesky, copy, copy_vector, dot, solve_lower
+from navwatch_protocol.codec import SOURCE_FIELDS
+from navwatch_protocol.model import Model
+
+from .intake.fields import Epoch, Field, gather, is_all_zero, keys
+from .intake.flaws import INDEFINITE, SQUARE, VECTOR, Flaw, has_shape, is_covariance, is_finite, refuse
+from .intake.freshness import Pulse
+from .memory import Fixed, Matrix, Struct, Time, Times, Vector
+
+FAR = 1e140
+"""Whitened innovations are cut off here, so that their squares stay finite."""
+
+
+class Ring(Struct):
+    """The latest whitened innovations, one more than the longest window. Rows that were never written are zero."""
+
+    t: Times
+    nis: Vector
+    z: Matrix
+    """Outliers are shrunk: a lone one is counted by `nis`, and must not keep a window over its threshold as well."""
+    q: Vector
+    """The squared length of each z."""
+    count: int = 0
+    newest: int = 0
+
+    def rows(self) -> Array:
+        """Those that have been written, oldest first."""
+        return np.arange(max(self.count - len(self.t), 0), self.count) % len(self.t)
+
+
+class SourceState(Struct):
+    s: Fixed[int]
+    """The number of channels."""
+    window: Fixed[int]
+    long_window: Fixed[int]
+    scale2: Fixed[float]
+    radius2: Fixed[float]
+    """The NIS to which outliers are shrunk."""
+    epoch: Fixed[Epoch]
+    sent_d: Fixed[Field]
+    sent_S: Fixed[Field]
+    sent_R: Fixed[Field]
+    sent_H: Fixed[Field]
+    flaw: Flaw
+    pulse: Pulse
+    unused: bool = False
+    unused_t: Time = 0.0
+
+    t: Time = 0.0
+    d: Vector
+    L: Matrix
+    """The Cholesky factor of S."""
+    z: Vector
+    """inverse(L) d, which is N(0, I) in a healthy filter."""
+    nis: float = 0.0
+    ring: Ring
+    window_q: float = 0.0
+    past_q: float = 0.0
+    """The sums of q over the window, and over all that has left it."""
+    factor_before: float = 0.0
+    """The variance factor of all the epochs before this one, or 0 while that is not known."""
+    S: Fixed[Matrix]
+    root: Fixed[Matrix]
+
+    @classmethod
+    def planned(cls, model: Model, name: str, epoch: Epoch, window: int, long_window: int) -> Self:
+        s, scale2 = len(model.sources[name].channels), model.sources[name].sigma_scale ** 2
+        size, first = max(window, long_window) + 1, keys(model).index((name, "d"))
+        d, S, R, H = epoch.fields[first : first + len(SOURCE_FIELDS)]
+        return cls(
+            s=s,
+            window=window,
+            long_window=long_window,
+            scale2=scale2,
+            radius2=scale2 * laws.chi2(s, laws.OUTLIER_LEVEL),
+            epoch=epoch,
+            sent_d=d,
+            sent_S=S,
+            sent_R=R,
+            sent_H=H,
+            flaw=Flaw(),
+            pulse=Pulse(),
+            d=np.zeros(s),
+            L=np.zeros((s, s)),
+            z=np.zeros(s),
+            ring=Ring(t=np.zeros(size), nis=np.zeros(size), z=np.zeros((size, s)), q=np.zeros(size)),
+            S=np.zeros((s, s)),
+            root=np.zeros((s, s)),
+        )
+
+
+@kernel
+def row(ring: Ring, age: int) -> int:
+    """Where the innovation lies that came `age` epochs before the newest."""
+    return ring.newest - age if ring.newest >= age else ring.newest - age + len(ring.t)
+
+
+@kernel
+def has_come_round(ring: Ring) -> bool:
+    """Running sums collect rounding error, so they are summed afresh whenever this is so."""
+    return ring.newest == 0
+
+
+@kernel
+def past_factor(source: SourceState, total: float, epochs: int) -> float:
+    """The variance factor of a sum of q, or 0 while that is too short or too still to divide by."""
+    if epochs < source.window or total <= 1e-20 * source.radius2:
+        return 0.0
+    return total / (epochs * source.s)
+
+
+@kernel
+def read_innovation(source: SourceState, t: float) -> bool:
+    """True if the epoch has a usable d."""
+    sent, flaw = source.sent_d, source.flaw
+    if not (sent.present or source.sent_S.present):
+        return False
+    source.unused = source.sent_S.present and is_all_zero(source.sent_S)
+    if source.unused:
+        source.unused_t, flaw.run = t, 0
+        return False
+    if not (has_shape(flaw, sent, source.s, VECTOR) and is_finite(flaw, sent, sent.values, source.s)):
+        return False
+    copy_vector(sent.values, source.d)
+    source.t = t
+    return True
+
+
+@kernel
+def whiten(source: SourceState) -> bool:
+    """True if the epoch has a usable S too. The innovation is then whitened, and is the newest in the ring."""
+    sent, flaw, s, z = source.sent_S, source.flaw, source.s, source.z
+    if not has_shape(flaw, sent, s, SQUARE):
+        return False
+    gather(sent, source.epoch.every, source.S, s)
+    if not is_covariance(flaw, sent, source.S, s, True):
+        return False
+    if not cholesky(source.S, source.root):
+        return refuse(flaw, INDEFINITE, sent, 0, 0.0)
+    copy(source.root, source.L)
+    copy_vector(source.d, z)
+    solve_lower(source.L, z)
+    for i in range(s):
+        if not abs(z[i]) < FAR:
+            z[i] = -FAR if z[i] < 0 else FAR
+    source.nis = dot(z, z)
+    source.factor_before = past_factor(source, source.past_q + source.window_q, source.ring.count)
+    _push(source)
+    return True
+
+
+@kernel
+def _push(source: SourceState) -> None:
+    ring = source.ring
+    ring.newest = newest = ring.count % len(ring.t)
+    ring.count += 1
+    shrunk, factor = ring.z[newest], math.sqrt(source.radius2 / source.nis) if source.nis > source.radius2 else 1.0
+    for i in range(source.s):
+        shrunk[i] = factor * source.z[i]
+    ring.t[newest], ring.nis[newest], ring.q[newest] = source.t, source.nis, dot(shrunk, shrunk)
+    leaving = ring.q[row(ring, source.window)]
+    source.past_q += leaving
+    source.window_q = source.window_q + ring.q[newest] - leaving
+    if has_come_round(ring):
+        source.window_q = 0.0
+        for age in range(source.window):
+            source.window_q += ring.q[row(ring, age)]

@@ -1,0 +1,1 @@
+"""From checks to what a person is told: alarms, how long they stand, and their likely cause."""

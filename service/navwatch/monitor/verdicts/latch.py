@@ -1,0 +1,44 @@
+"""When a subject's alarm is raised, and when it clears."""
+
+from navwatch.monitor.checks.family import ALARM, OK, Test
+from navwatch.monitor.memory import Fixed, Lasting, Link, Struct
+from navwatch.stats.jit import kernel
+
+NOTHING, RAISE, CLEAR = range(3)
+
+
+class Latch(Struct):
+    confirm: Fixed[int]
+    clear_ratio: Fixed[float]
+    clear_time: Fixed[float]
+    tests: Link[list[Test]]
+    """All of the subject's that are not off."""
+    active: Lasting[bool] = False
+    event: int = NOTHING
+    quiet: float = 0.0
+    """Seconds of quiet checks. It is -1 while they are not quiet, so that time counts from the first that is."""
+
+
+@kernel
+def count_quiet(latch: Latch, live: float) -> None:
+    latch.quiet = 0.0 if latch.quiet < 0 else latch.quiet + live
+    if latch.quiet >= latch.clear_time * (1 - 1e-9):
+        latch.active, latch.event = False, CLEAR
+
+
+@kernel
+def judge(latch: Latch, t: float, live: float, may_clear: bool) -> None:
+    """A test that has stopped running keeps its last ratio, and so holds the alarm."""
+    confirmed, hot, watching = False, False, False
+    for test in latch.tests:
+        if test.role == ALARM:
+            confirmed = confirmed or test.run >= latch.confirm
+            hot = hot or test.ratio >= latch.clear_ratio
+            watching = watching or (test.state == OK and test.t == t)
+    if not latch.active:
+        if confirmed:
+            latch.active, latch.event, latch.quiet = True, RAISE, -1.0
+    elif hot or not may_clear:
+        latch.quiet = -1.0
+    elif watching:
+        count_quiet(latch, live)

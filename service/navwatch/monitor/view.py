@@ -1,0 +1,162 @@
+"""All that the rest of the program sees of a node. It is read-only: whatever changes a node goes through `Fleet`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from navwatch.stats.jit import Array
+from navwatch_protocol.messages import Alarm, Kind
+from navwatch_protocol.model import Model, Role
+
+from .epochs import survey
+from .intake.frames import REASONS
+from .intake.freshness import STALE_PERIODS
+from .node import Node
+from .status import Json, status
+from .verdicts.alarms import timestamp
+from .watch import Watch
+
+__all__ = ["REASONS", "STALE_PERIODS", "Deviation", "Innovation", "Json", "NodeView", "Tally", "timestamp"]
+
+
+class Tally(NamedTuple):
+    """One test's record over the whole run."""
+
+    checks: int
+    max_ratio: float
+
+
+class Innovation(NamedTuple):
+    """A source's latest, whitened, and how many it has had."""
+
+    number: int
+    z: Array
+
+
+class Deviation(NamedTuple):
+    """How far a sensor's estimate is from one reference."""
+
+    born: float
+    sigmas: Array
+    """For each axis, in the sigmas that the filter claims. NaN where it has learnt nothing since."""
+
+
+class NodeView:
+    __slots__ = ("_node",)
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+
+    @property
+    def name(self) -> str:
+        return self._node.name
+
+    @property
+    def model(self) -> Model | None:
+        """The one in force, with the settings laid over it."""
+        return self._node.watch.plan.model if self._node.watch else None
+
+    @property
+    def published(self) -> Any:
+        """The model message as the node sent it."""
+        return self._node.published
+
+    @property
+    def t(self) -> float | None:
+        return self._node.t
+
+    @property
+    def period(self) -> float:
+        """The usual time between its epochs, on its own clock, and no less than its model allows."""
+        watch = self._node.watch
+        return max(watch.clock.period, watch.clock.least_period) if watch else 0.0
+
+    @property
+    def stale_after(self) -> float:
+        """The longest time between epochs that is not a gap."""
+        return self._watch.stale_after(self.period)
+
+    @property
+    def epochs(self) -> int:
+        return self._node.epochs
+
+    @property
+    def rejected(self) -> int:
+        return self._node.rejected
+
+    @property
+    def rejects(self) -> Mapping[str, int]:
+        """By reason."""
+        return self._node.rejects
+
+    @property
+    def messages(self) -> Mapping[str, int]:
+        """By kind."""
+        return self._node.messages
+
+    @property
+    def last_problem(self) -> str | None:
+        return self._node.last_problem
+
+    @property
+    def subjects(self) -> Mapping[str, Kind | None]:
+        """All that can have an alarm, with its kind."""
+        names = self._node.watch.latches if self._node.watch else ["data"]
+        return {name: self._node.kind(name) for name in [*names, "link"]}
+
+    @property
+    def roles(self) -> Mapping[str, Mapping[str, Role]]:
+        """Of the tests that are not off, by subject and test."""
+        return self._node.watch.plan.roles if self._node.watch else {}
+
+    @property
+    def alarming(self) -> frozenset[str]:
+        """The subjects that have a test that alarms."""
+        return self._node.watch.plan.alarming if self._node.watch else frozenset()
+
+    @property
+    def alarms(self) -> Mapping[str, Alarm]:
+        """The last event of each subject."""
+        return self._node.book.alarms
+
+    @property
+    def raised(self) -> Mapping[str, int]:
+        """How many alarms each subject has had."""
+        return self._node.book.raised
+
+    @property
+    def seq(self) -> int:
+        """Of its last alarm event."""
+        return self._node.book.seq
+
+    def is_active(self, subject: str) -> bool:
+        return self._node.book.is_active(subject)
+
+    def status(self, now: float | None = None, *, silent: bool = False) -> Json:
+        """The status message. `silent` says that its messages have stopped, which its own time cannot show."""
+        return status(self._node, now, silent=silent)
+
+    def checkpoint(self) -> dict[str, Any] | None:
+        """For `Fleet.install`, in this release or a later one."""
+        return self._node.watch.dump() if self._node.watch else None
+
+    def tallies(self) -> dict[tuple[str, str], Tally]:
+        """By subject and test."""
+        tests = self._node.watch.all_tests() if self._node.watch else ()
+        return {(subject, name): Tally(test.checks, test.max_ratio) for subject, name, test in tests}
+
+    def innovation(self, source: str) -> Innovation:
+        state = self._watch.sources[source].state
+        return Innovation(state.ring.count, state.z.copy())
+
+    def deviations(self, sensor: str) -> list[Deviation]:
+        """From each of its references, that of `cr2` first."""
+        watched = self._watch.sensors[sensor]
+        survey(watched)
+        outlook = watched.outlook
+        return list(map(Deviation, outlook.born[: outlook.count].tolist(), outlook.deviations.copy()))
+
+    @property
+    def _watch(self) -> Watch:
+        if self._node.watch is None:
+            raise LookupError(f"{self.name} has no model")
+        return self._node.watch

@@ -1,0 +1,84 @@
+"""A plan in use: one node's state, with its subjects by name."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from . import checkpoint, checks
+from .checks.family import NO_DATA, Test
+from .epochs import WatchedSensor, WatchedSource
+from .intake.clock import Timekeeper
+from .intake.freshness import stale_after
+from .memory import plain, reset
+from .planning.plan import Plan
+from .sensor import UNSTARTED
+from .verdicts import findings, hold
+from .verdicts.jumps import is_recent
+from .verdicts.latch import Latch
+
+
+class Watch:
+    def __init__(self, plan: Plan, stored: dict[str, Any] | None = None) -> None:
+        self.plan, self.state = plan, plan.layout.new()
+        if stored:
+            checkpoint.restore(self.state, plan, stored)
+        self.clock = self.state.clock
+        self.timekeeper = Timekeeper(self.clock, self.state)
+        self.sensors = dict(zip(plan.sensors, self.state.sensors, strict=True))
+        self.sources = dict(zip(plan.sources, self.state.sources, strict=True))
+        self.subjects: dict[str, WatchedSensor | WatchedSource] = {**self.sensors, **self.sources}
+        self.latches: dict[str, Latch] = {name: subject.latch for name, subject in self.subjects.items()}
+        self.latches["data"] = self.state.data.latch
+
+    def dump(self) -> dict[str, Any]:
+        return checkpoint.dump(self.state, self.plan)
+
+    def tests(self, subject: str) -> dict[str, Test]:
+        return dict(zip(self.plan.roles[subject], self.latches[subject].tests, strict=True))
+
+    def all_tests(self) -> Iterator[tuple[str, str, Test]]:
+        return ((subject, name, test) for subject in self.subjects for name, test in self.tests(subject).items())
+
+    def stale_after(self, interval: float) -> float:
+        return stale_after(max(interval, 1 / self.plan.model.rate))
+
+    def is_calm(self) -> bool:
+        roles, limit = self.plan.roles, self.plan.detection.clear_ratio
+        return all(test.ratio < limit for subject, name, test in self.all_tests() if roles[subject][name] == "alarm")
+
+    def evidence(self, name: str) -> findings.Fields:
+        """For the alarm that the subject's tests have just raised."""
+        subject, setup = self.subjects[name], self.plan.sensors.get(name) or self.plan.sources[name]
+        groups = [subject.checks] if isinstance(subject, WatchedSensor) else [subject.raw, subject.whitened]
+        fields = findings.evidence(
+            self.tests(name),
+            self.plan.detection.confirm,
+            lambda test, record: checks.family_of(test, *groups).words(test, record, subject.state, setup),
+        )
+        witnesses = {name: self.sources[name]} if name in self.sources else self.sources
+        jumps = {key: s.jump.t for key, s in witnesses.items() if is_recent(s.jump, s.state, fields["onset"])}
+        return fields | {"jumps": jumps}
+
+    def overrule(self, name: str, active: bool) -> None:
+        """Set an alarm as the journal has it, which is later than any checkpoint."""
+        latch = self.latches[name]
+        latch.active, latch.quiet = active, -1.0
+        if sensor := self.sensors.get(name):
+            # With its references lost or out of date, a sensor could take the drift for normal and clear.
+            lost = hold.FORGOTTEN if sensor.state.phase == UNSTARTED else hold.UNCONFIRMED
+            sensor.hold.kind = lost if active else hold.FREE
+
+    def rearm(self, name: str) -> None:
+        """Forget a subject's past, but for its tests' records. A sensor starts again from its next estimate."""
+        self.clock.doubted = False
+        if name == "data":
+            reset(self.state.data)
+            self.clock.refused_run = 0
+            for subject in self.subjects.values():
+                subject.state.flaw.run = 0
+            return
+        records = [(test, plain(test)) for test in self.latches[name].tests]
+        reset(self.subjects[name])
+        for test, record in records:
+            test.restore(record | {"ratio": 0.0, "run": 0, "state": NO_DATA})
+        if sensor := self.sensors.get(name):
+            sensor.state.declared = True
