@@ -3,6 +3,7 @@
 from typing import Annotated, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .topics import NAME_PATTERN
@@ -155,11 +156,16 @@ def _check_distinct(field: str, names: list[str]) -> None:
         seen.add(name)
 
 
+def square(value: Covariance) -> NDArray[np.float64]:
+    """A matrix, from itself or from its diagonal."""
+    array = np.array(value, dtype=float)
+    return np.diag(array) if array.ndim == 1 else array
+
+
 def check_covariance(field: str, value: Covariance, n: int, *, definite: bool) -> None:
     if len(value) != n or any(isinstance(row, list) and len(row) != n for row in value):
         raise ValueError(f"{field}: expected {n} variances or a {n} by {n} matrix")
-    P = np.array(value, dtype=float)
-    P = np.diag(P) if P.ndim == 1 else P
+    P = square(value)
     variances = np.diag(P)
     if (variances <= 0).any() if definite else (variances < 0).any():
         raise ValueError(f"{field}: variances must be {'positive' if definite else 'zero or positive'}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_transposed, multiply_vector
-from navwatch_protocol.model import Covariance, GaussMarkov, Linear, Model, RandomWalk, Sensor
+from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sensor, square
 
 from .intake.fields import Epoch, gather
 from .intake.flaws import NON_FINITE, SQUARE, Flaw, has_shape, refuse
@@ -88,12 +88,6 @@ def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
     written = model.propagated_states(sensor)
     states = sensor.states + [state for state in written if state not in sensor.states]
     return states, [written.index(state) for state in states]
-
-
-def square(value: Covariance) -> Array:
-    """A matrix, from itself or from its diagonal."""
-    array = np.array(value, dtype=float)
-    return np.diag(array) if array.ndim == 1 else array
 
 
 @kernel

@@ -7,9 +7,9 @@ import numpy as np
 
 from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import cholesky, copy, copy_vector
-from navwatch_protocol.model import Model, Sensor
+from navwatch_protocol.model import Model, Sensor, square
 
-from .dynamics import INDEPENDENT, REPORTED, Dynamics, Reference, gather_reported, propagated, square, step_to
+from .dynamics import INDEPENDENT, REPORTED, Dynamics, Reference, gather_reported, propagated, step_to
 from .intake.fields import Epoch, gather
 from .intake.flaws import INDEFINITE, SQUARE, VECTOR, Flaw, has_shape, is_covariance, is_finite, refuse
 from .intake.freshness import Pulse

@@ -2,23 +2,41 @@
 
 import asyncio
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import msgspec
 from aiohttp import web
 
 from navwatch.errors import InputError
+from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.view import NodeView
 from navwatch.report import page
 from navwatch.settings import split_listen
 
+from .intake import Intake
+from .link import Link
+from .logs import Throttle
 from .metrics import Metrics
-
-if TYPE_CHECKING:
-    from .service import Service
+from .outbox import Outbox
+from .rounds import Rounds
 
 STUCK = 30.0
 """The service is unhealthy when its rounds have stopped for this many seconds."""
 _HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+
+
+class Served(Protocol):
+    """What the server reads of the service."""
+
+    started: bool
+    fleet: Fleet
+    intake: Intake
+    link: Link
+    outbox: Outbox
+    rounds: Rounds
+    throttle: Throttle
+
+    def nodes(self) -> list[NodeView]: ...
 
 
 def _json(data: Any) -> web.Response:
@@ -26,7 +44,7 @@ def _json(data: Any) -> web.Response:
 
 
 class Web:
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: Served) -> None:
         self._service, self._metrics = service, Metrics(service.intake.latency)
         self._scraping = asyncio.Lock()
         app = web.Application(client_max_size=1024)

@@ -7,13 +7,12 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from navwatch.errors import InputError, explain, suggest
-from navwatch.monitor.dynamics import square
 from navwatch.monitor.planning.config import Section
 from navwatch.monitor.planning.rules import unknown_keys
 from navwatch.sim import sins
 from navwatch.sim.system import System, discretise
 from navwatch.textfiles import read_toml
-from navwatch_protocol.model import Covariance, Model, Name, Positive, Source, check_covariance
+from navwatch_protocol.model import Covariance, Model, Name, Positive, Source, check_covariance, square
 
 
 class _Sensor(Section):
