@@ -1,10 +1,12 @@
 """Other people's logs and reference runs. They sit in a folder beside the checkout and are not distributed."""
 
+import json
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
+REFERENCE = json.loads((ROOT / "tests/fixtures/reference.json").read_text())
 
 
 def shared(name):

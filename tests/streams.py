@@ -78,6 +78,13 @@ def jump(onset, size=12.0):
     return lambda t, v: v + np.array([0, 0, size * (t >= onset)])
 
 
+LIMITED = {"rate": 1, "sources": {"baro": {"channels": ["h"], "limit": 1.0}}}
+
+
+def heights(values, start=1, S=100.0):
+    return [{"t": t, "innovations": {"baro": {"d": [d], "S": [S]}}} for t, d in enumerate(values, start)]
+
+
 class Monitor(Replay):
     """One node, `n`, with every check kept."""
 
@@ -136,3 +143,7 @@ def cli_json(*arguments):
 
 def raised(result, **fields):
     return [alarm for alarm in result["alarms"] if (fields | {"event": "raised"}).items() <= alarm.items()]
+
+
+def outcome(result):
+    return {key: result[key] for key in ("nodes", "tests", "alarms")}

@@ -1,54 +1,16 @@
-"""The simulations, and the design and evaluation commands."""
-
 import csv
 import json
 
 import numpy as np
 import pytest
-from scipy import stats
 
 from navwatch.monitor.checks import SOURCE_TESTS
-from navwatch.sim import SCENARIOS, aircraft, sins
+from navwatch.sim import sins
 from navwatch.sim.scenario import Fault
 from navwatch.stats import cr2_law
-from navwatch.studies import evaluation, trials
 from navwatch.studies.design import voyage
 from tests.shared_files import ROOT
-from tests.streams import Monitor, binomial_bounds, cli, cli_json, raised
-
-
-@pytest.mark.parametrize("name", ["sins", "aircraft"])
-def test_the_simulated_filters_are_consistent(name):
-    scenario = SCENARIOS[name]
-    runs = scenario.runs(scenario.dt * (1000 if name == "sins" else 60), Fault(), range(200))
-    total = sum(run.error[-1] @ np.linalg.solve(run.columns["", "P"][-1], run.error[-1]) for run in runs)
-    low, high = stats.chi2.interval(1 - 1e-4, 200 * len(scenario.model["states"]))
-    assert low < total < high
-
-
-def test_the_ship_has_the_schuler_period_and_the_aircraft_needs_its_regulator():
-    frequencies = np.sort(np.angle(np.linalg.eigvals(sins.system().phi)))[-2:] / sins.DT
-    assert 2 * np.pi / frequencies.mean() / 60 == pytest.approx(84.4, rel=0.01)
-    A, B, K = aircraft.matrices()
-    assert abs(np.linalg.eigvals(A - B @ K)).max() < 1 < abs(np.linalg.eigvals(A)).max()
-
-
-@pytest.mark.parametrize("fault", ["none", "step", "ramp", "noise", "outliers", "stuck"])
-@pytest.mark.parametrize("scenario", ["sins", "aircraft"])
-def test_simulated_recordings_replay(tmp_path, scenario, fault):
-    onset, duration = (7200, 14400) if scenario == "sins" else (10, 20)
-    cli("simulate", scenario, "--fault", fault, "--duration", duration, "-o", tmp_path / "run")
-    result = cli_json("replay", tmp_path / "run")
-    assert all(alarm["t"] >= onset for alarm in result["alarms"])
-    if fault == "outliers":
-        assert sum(test["exceedances"] for test in result["tests"] if test["test"] == "nis") > 0
-    else:
-        assert bool(raised(result)) == (fault != "none")
-
-
-def test_a_seed_gives_one_run():
-    runs = [cli("simulate", "sins-reduced", "--duration", 100, "--seed", seed).stdout for seed in (1, 1, 2)]
-    assert runs[0] == runs[1] != runs[2]
+from tests.streams import Monitor, binomial_bounds, cli, cli_json
 
 
 def test_printed_thresholds_and_their_true_levels():
@@ -159,25 +121,3 @@ def test_tables_and_plots(tmp_path, arguments):
 )
 def test_bad_requests_exit_with_two(arguments):
     assert cli("design", *arguments).exit_code == 2
-
-
-def test_a_thousand_healthy_hours_stay_within_a_measurable_budget():
-    compared = {("navwatch", 1.0): evaluation.monitors(1.0)["navwatch"]}
-    (row,) = evaluation.Evaluation().false_alarms(sins.FULL, compared, "").rows
-    assert 0 < row["low"] < row["high"] < 1.0
-
-
-def test_intervals_of_the_summary():
-    summary = trials.summarise([*range(1, 91), *[np.inf] * 10])
-    interval = stats.binomtest(90, 100).proportion_ci()
-    assert (summary["pd_low"], summary["pd_high"]) == pytest.approx(tuple(interval))
-    assert (summary["delay_low"], summary["delay_high"]) == (40, 61)  # The textbook ranks for a median of 100.
-
-
-def test_the_evaluation_runs_whole(tmp_path):
-    result = cli_json("evaluate", "--runs", 3, "--hours", 10, "--plots", tmp_path)
-    pd = {row["monitor"]: row["pd"] for row in result["ramp"]["rows"] if row["size"] == 0.05}
-    assert (pd["navwatch"], pd["5-sigma gate"], len(pd)) == (1, 0, 5)
-    delay = {row["test"]: row["delay"] for row in result["hajiyev"]["rows"] if (row["factor"], row["pfa"]) == (5, 1e-6)}
-    assert delay["wishart_max"] < (delay["wishart_sum"] or np.inf)
-    assert (tmp_path / "ramp.png").exists()

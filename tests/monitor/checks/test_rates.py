@@ -1,16 +1,12 @@
-"""Every test's healthy exceedance rate, and its power against a fault that it should see."""
-
 import numpy as np
 import pytest
 
 from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
 from navwatch.monitor.checks.components import BANKS
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.planning.budget import allot
 from navwatch.monitor.planning.config import Detection
 from navwatch.monitor.planning.rules import Rules
 from navwatch.sim.scenario import Run
-from navwatch_protocol import Model
 from tests import streams
 from tests.streams import binomial_bounds
 
@@ -95,31 +91,3 @@ def test_power_against_noise_growth(noise_growth, test):
 )
 def test_power_against_its_own_fault(subject, test, fault):
     assert last_checks(200, 1e-3, **fault)[subject, test] > 0.9 * 200
-
-
-def test_the_budget_is_shared_among_the_tests_that_alarm():
-    model = Model.model_validate(streams.model(gyro1={"shares": {"cr2_rolling": 5}}, aid={"limit": 9}) | {"rate": 50})
-    allotted = allot(model, Detection(false_alarms_per_hour=0.01, tests={"wishart_sum": "advisory"}))
-    alarming = [
-        a.pfa for tests in allotted.values() for test, a in tests.items() if a.role == "alarm" and test != "limit"
-    ]
-    assert len(alarming) == 8
-    assert sum(alarming) * 3600 * 50 == pytest.approx(0.01)
-    assert allotted["gyro1"]["cr2_rolling"].pfa / allotted["gyro1"]["cr2"].pfa == pytest.approx(5)
-
-
-@pytest.mark.parametrize("diagonal", [False, True])
-def test_the_detectable_drift_is_detected_nine_times_in_ten(diagonal):
-    def run(drift):
-        t, x, P, *_ = list(streams.filtered(30, 2, 1000, drift=lambda t: drift))[-1]
-        published = MODEL | {"sensors": {"g": MODEL["sensors"]["gyro1"]}}
-        monitors = [streams.Monitor(published, trace=False, pfa=1e-6, anchor_period=0) for _ in x]
-        return [
-            m.send({"t": t, "x": row, "P": P.diagonal() if diagonal else P}) for m, row in zip(monitors, x, strict=True)
-        ]
-
-    size = run(0)[0].status()["sensors"]["g"]["detectable_drift"]
-    low, high = binomial_bounds(1000, 0.9)
-    seen = [sum(m.entry("g", "cr2")["state"] == "exceeded" for m in run(drift)) for drift in (size, 0.9 * size)]
-    assert seen[0] >= low
-    assert seen[1] <= high

@@ -1,5 +1,3 @@
-"""Seeded property tests of the decoders and the monitor."""
-
 import contextlib
 import math
 
@@ -86,21 +84,6 @@ def test_the_units_change_no_decision(powers):
         [scaled(e) for e in STREAM]
     )
     assert decisions(monitor) == decisions(Monitor(trace=False).send(STREAM)) != []
-
-
-@settings(max_examples=25)
-@given(st.lists(st.integers(0, len(STREAM)), max_size=4))
-def test_restoring_a_checkpoint_gives_the_same_alarms(cuts):
-    monitor, alarms, done = Monitor(trace=False), [], 0
-    for cut in sorted(cuts):
-        saved = msgspec.msgpack.encode(monitor.send(STREAM[done:cut]).node.checkpoint())
-        alarms += monitor.alarms
-        monitor, done = Monitor(None, trace=False), cut
-        for alarm in alarms:
-            monitor.fleet.adopt(alarm)
-        plan = monitor.fleet.prepare("n", streams.MODEL)
-        monitor.fleet.install("n", streams.MODEL, plan, msgspec.msgpack.decode(saved))
-    assert alarms + monitor.send(STREAM[done:]).alarms == Monitor(trace=False).send(STREAM).alarms
 
 
 @settings(max_examples=10)

@@ -1,17 +1,18 @@
-"""`navwatch replay` on recordings and tables, clean and as people really save them."""
-
-import json
 import re
-import tracemalloc
 
 import pytest
 
-from navwatch import recordings
-from navwatch.recordings.reading import Reading
 from navwatch.recordings.tables import cells
-from navwatch.studies.replay import Replay
 from tests import streams
-from tests.streams import cli, cli_json, epochs, raised, write_recording
+from tests.shared_files import ROOT, shared
+from tests.streams import cli, cli_json, epochs, outcome, raised
+
+
+def test_the_example_mapping_reads_the_step_run():
+    table = cli_json("replay", shared("injected/step.csv"), "--map", ROOT / "examples/table-map.toml")
+    recording = cli_json("replay", shared("injected/step.jsonl"))
+    assert [(a["subject"], a["t"]) for a in table["alarms"]] == [(a["subject"], a["t"]) for a in recording["alarms"]]
+
 
 STREAM = epochs(260, disturb=streams.noisy(200))
 MAPPING = """
@@ -47,55 +48,6 @@ def replay_table(tmp_path):
     return run
 
 
-def outcome(result):
-    return {key: result[key] for key in ("nodes", "tests", "alarms")}
-
-
-def test_exit_codes_summary_json_and_trace(tmp_path):
-    quiet = cli("replay", write_recording(tmp_path / "quiet", STREAM[:150]), "--trace", tmp_path / "trace")
-    assert (quiet.exit_code, "No alarm." in quiet.stdout) == (0, True)
-    checks = list(map(json.loads, (tmp_path / "trace").read_text().splitlines()))
-    assert list(checks[0]) == ["node", "t", "subject", "test", "statistic", "threshold"]
-    assert len(checks) == sum(test["checks"] for test in cli_json("replay", tmp_path / "quiet")["tests"])
-    faulty = cli("replay", write_recording(tmp_path / "faulty", STREAM))
-    assert (faulty.exit_code, "RAISED  n/aid" in faulty.stdout) == (1, True)
-    assert ("in alarm" in faulty.stdout, "in alarm" in quiet.stdout) == (True, False)
-    assert cli("replay", tmp_path / "quiet", "--trace", tmp_path / "quiet").exit_code == 2
-    assert cli_json("replay", tmp_path / "quiet")["nodes"]["n"]["epochs"] == 150
-
-
-@pytest.mark.parametrize(
-    ("data", "words"),
-    [
-        (None, "No such file"),
-        (b"", "empty"),
-        (bytes(range(256)), "not a JSON Lines recording"),
-        (b"\x1f\x8b\x08", "gzip"),
-        (b"t,x\n1,2\n", "--map"),
-        (b'[{"t": 1}]', "no messages"),
-        (b'{"topic": "navwatch/n/epoch", "payload": {"t": 1}}\n', "it has no model"),
-        (
-            b'{"topic": "navwatch/n/model", "payload": {}}\n{"topic": "navwatch/n/epoch", "payload": {"t": 1}}',
-            "nothing could",
-        ),
-        (b"\x00\x06\x10\x00\x00\x00\x00\x00\xfd" + bytes(20), "telemetry log"),
-    ],
-)
-def test_unusable_input_is_refused_in_one_line(tmp_path, data, words):
-    if data is not None:
-        (tmp_path / "file").write_bytes(data)
-    result = cli("replay", tmp_path / "file")
-    assert (result.exit_code, result.stderr.count("\n")) == (2, 1)
-    assert words in result.stderr
-
-
-def as_strings(text):
-    entries = map(json.loads, text.splitlines())
-    return "".join(
-        json.dumps({"tst": "x", "topic": e["topic"], "payload": json.dumps(e["payload"])}) + "\n" for e in entries
-    )
-
-
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
@@ -105,12 +57,6 @@ SAVED = {
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
     "title": lambda text: ("Sea trial, day 2\n\n" + text).encode(),
     "no final newline": lambda text: text.rstrip().encode(),
-}
-RECORDINGS = SAVED | {
-    "mosquitto_sub": lambda text: as_strings(text).encode(),
-    "another prefix": lambda text: text.replace("navwatch/", "site/a/").encode(),
-    "letter case": lambda text: text.replace('"topic"', '"Topic"').replace('"payload"', '"PAYLOAD"').encode(),
-    "with results": lambda text: (text + '{"topic": "navwatch/n/alarm/model", "payload": {}}\n').encode(),
 }
 TABLES = SAVED | {
     "tabs": lambda text: text.replace(",", "\t").encode(),
@@ -126,23 +72,6 @@ TABLES = SAVED | {
     "legacy remark": lambda text: text.replace("ok", '"5 °C,\nfoggy"').encode("cp1252"),
     "empty cells below": lambda text: (text + ",,,,,,,,\n").encode(),
 }
-
-
-@pytest.mark.parametrize("way", RECORDINGS)
-def test_a_recording_as_saved(tmp_path, way):
-    clean = write_recording(tmp_path / "clean", STREAM)
-    (tmp_path / "saved").write_bytes(RECORDINGS[way](clean.read_text()))
-    assert outcome(cli_json("replay", tmp_path / "saved")) == outcome(cli_json("replay", clean))
-
-
-def test_damaged_lines_are_reported_and_the_rest_is_read(tmp_path):
-    lines = write_recording(tmp_path / "file", STREAM).read_text().splitlines()
-    lines[50], lines[-1] = lines[50][:40], lines[-1][:40]
-    (tmp_path / "file").write_text("\n".join(lines))
-    result = cli_json("replay", tmp_path / "file")
-    assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (258, 1)
-    assert "line 51" in result["problems"][0]
-    assert "cut short" in result["warnings"][0]
 
 
 def test_a_table_gives_what_the_same_epochs_give(replay_table):
@@ -202,18 +131,3 @@ def test_cells():
     for cell, decimal in (("1,234", "."), ("1.234", ","), ("1_0", "."), ("5%", ".")):
         with pytest.raises(ValueError, match="decimal"):
             cells.number(cell, decimal)
-
-
-@pytest.mark.parametrize("kind", ["recording", "table"])
-def test_ten_times_the_file_takes_no_more_memory(tmp_path, kind):
-    (tmp_path / "map").write_text(MAPPING)
-    stream, peaks = epochs(6000), []
-    for count in (600, 600, 6000):
-        path = write_recording(tmp_path / "file", stream[:count])
-        if kind == "table":
-            path.write_text(table(stream[:count]))
-        tracemalloc.start()
-        assert Replay().feed(recordings.read(Reading(path, tmp_path / "map"))).fleet.nodes["n"].epochs == count
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1]

@@ -1,0 +1,50 @@
+import json
+
+import pytest
+
+from tests import streams
+from tests.streams import cli_json, epochs, outcome, write_recording
+
+STREAM = epochs(260, disturb=streams.noisy(200))
+
+
+def as_strings(text):
+    entries = map(json.loads, text.splitlines())
+    return "".join(
+        json.dumps({"tst": "x", "topic": e["topic"], "payload": json.dumps(e["payload"])}) + "\n" for e in entries
+    )
+
+
+SAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+    "title": lambda text: ("Sea trial, day 2\n\n" + text).encode(),
+    "no final newline": lambda text: text.rstrip().encode(),
+}
+RECORDINGS = SAVED | {
+    "mosquitto_sub": lambda text: as_strings(text).encode(),
+    "another prefix": lambda text: text.replace("navwatch/", "site/a/").encode(),
+    "letter case": lambda text: text.replace('"topic"', '"Topic"').replace('"payload"', '"PAYLOAD"').encode(),
+    "with results": lambda text: (text + '{"topic": "navwatch/n/alarm/model", "payload": {}}\n').encode(),
+}
+
+
+@pytest.mark.parametrize("way", RECORDINGS)
+def test_a_recording_as_saved(tmp_path, way):
+    clean = write_recording(tmp_path / "clean", STREAM)
+    (tmp_path / "saved").write_bytes(RECORDINGS[way](clean.read_text()))
+    assert outcome(cli_json("replay", tmp_path / "saved")) == outcome(cli_json("replay", clean))
+
+
+def test_damaged_lines_are_reported_and_the_rest_is_read(tmp_path):
+    lines = write_recording(tmp_path / "file", STREAM).read_text().splitlines()
+    lines[50], lines[-1] = lines[50][:40], lines[-1][:40]
+    (tmp_path / "file").write_text("\n".join(lines))
+    result = cli_json("replay", tmp_path / "file")
+    assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (258, 1)
+    assert "line 51" in result["problems"][0]
+    assert "cut short" in result["warnings"][0]
