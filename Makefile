@@ -39,7 +39,7 @@ $(BIN)/pip:
 # first start does it.
 $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	@echo "Installing navwatch[$*] into $(VENV)"
-	@$(INSTALL) $$(grep -oE '(mpmath|msgspec|numba|paho-mqtt|pydantic|scipy)>[^"]*' pyproject.toml)
+	@$(INSTALL) $$(grep -oE '(mpmath|msgspec|numba|paho-mqtt|platformdirs|pydantic|scipy)>[^"]*' pyproject.toml)
 	@PYTHONPATH=service:protocol $(BIN)/python -m navwatch.monitor.warmup 2>/dev/null & \
 	$(INSTALL) --editable '.[$*]'; installed=$$?; wait; exit $$installed
 	@touch $@

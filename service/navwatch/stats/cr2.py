@@ -103,18 +103,25 @@ def _closeness(smaller: float, larger: float) -> float:
 
 
 @kernel
-def look_up(table: Array, mu: Array) -> float:
-    """K1 for two or three axes, from a table made by `cr2_law.threshold_table`."""
+def look_up(b2: float, lower: Array, upper: Array, part: float, mu: Array) -> float:
+    """K1 for two or three axes, from `cr2_law.threshold_tables`."""
     n = len(mu)
     r1, r2, r3 = gain_ratio(mu[0]), gain_ratio(mu[1]), gain_ratio(mu[2]) if n == 3 else 0.0
     r1, r2, r3 = max(r1, r2, r3), max(min(r1, r2), min(max(r1, r2), r3)), min(r1, r2, r3)
     i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID)
     j, b = cubic_weights(_closeness(r2, r1), GRID)
-    k, c = cubic_weights(_closeness(r3, r2), GRID)
-    total = 0.0
+    k, c = cubic_weights(_closeness(r3, r2), GRID) if n == 3 else (0, (1.0, 0.0, 0.0, 0.0))
+    below, above = 0.0, 0.0
     for p in range(4):
         for q in range(4):
-            row = table[(i + p) * GRID + j + q]
-            value = c[0] * row[k] + c[1] * row[k + 1] + c[2] * row[k + 2] + c[3] * row[k + 3] if n == 3 else row[0]
-            total += a[p] * b[q] * value
-    return r1 * total
+            row = (i + p) * GRID + j + q
+            below += a[p] * b[q] * _along(lower[row], k, c)
+            above += a[p] * b[q] * _along(upper[row], k, c)
+    return r1 * (b2 + below + part * (above - below))
+
+
+@kernel
+def _along(row: Array, k: int, c: tuple[float, float, float, float]) -> float:
+    if len(row) == 1:
+        return float(row[0])
+    return float(c[0] * row[k] + c[1] * row[k + 1] + c[2] * row[k + 2] + c[3] * row[k + 3])

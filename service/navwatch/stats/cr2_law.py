@@ -6,6 +6,7 @@ trips beyond the radius sqrt(K / g(u)), where g(u) = l(sqrt(mu - 1) u), and each
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,10 @@ from scipy import special
 from . import cr2
 from .jit import Array, entry
 from .linalg import cholesky
+from .store import stored
+
+SHEET_SPACING = 0.08
+"""Between the sheets of the threshold table, in log b."""
 
 
 def sigmas(pfa: float) -> float:
@@ -105,16 +110,36 @@ def threshold(pfa: float, mu: ArrayLike, nodes: int = 96) -> Array:
     return K
 
 
-@functools.lru_cache(maxsize=64)
-def threshold_table(n: int, pfa: float) -> Array:
-    """K1 / r1 over every mu, for `cr2.look_up`. The axes are r1, r2 / r1 and r3 / r2, each warped."""
-    x = np.linspace(0, 1, cr2.GRID)
+class Tables(NamedTuple):
+    """For `cr2.look_up`: b squared for the probability, the sheets on either side of it, and how far it is between."""
+
+    b2: float
+    lower: Array
+    upper: Array
+    part: float
+
+
+def threshold_tables(n: int, pfa: float) -> Tables:
+    """K1 over every mu, for two or three axes. The sheets lie on one grid in log b, which all models share."""
+    b = sigmas(pfa)
+    below, part = divmod(math.log(b) / SHEET_SPACING, 1)
+    return Tables(b * b, _sheet(n, int(below)), _sheet(n, int(below) + 1), part)
+
+
+@functools.cache
+def _sheet(n: int, number: int) -> Array:
+    return stored(f"cr2-{n}-{number}.table", lambda: _work_out_sheet(n, math.exp(number * SHEET_SPACING)))
+
+
+def _work_out_sheet(n: int, b: float) -> Array:
+    """K1 / r1 - b^2, which is 0 on one axis and changes slowly with b. The grid is r1, r2 / r1 and r3 / r2, warped."""
+    x, pfa = np.linspace(0, 1, cr2.GRID), 2 * special.ndtr(-b)
     largest = np.clip(1 - (1 - x) ** 2, 1e-6, 1 - 1e-9)
     fraction = np.maximum(1 - cr2.KNEE * x / (1 + cr2.KNEE - x), 1e-4)
     r = np.cumprod(np.stack(np.meshgrid(largest, *[fraction] * (n - 1), indexing="ij"), axis=-1), axis=-1)
     mu = np.maximum(((1 + r) / (1 - r)) ** 2, 1 + 1e-13)
     K = np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu])
-    return np.reshape(K / r[..., 0], (cr2.GRID**2, -1))
+    return np.reshape(K / r[..., 0] - b * b, (cr2.GRID**2, -1))
 
 
 def snr(d: ArrayLike, mu: ArrayLike) -> float:

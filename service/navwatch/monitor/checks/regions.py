@@ -25,8 +25,11 @@ class Level(Struct):
 
     b2: float
     """Sigmas squared, for an axis that is tested alone with its share of the probability."""
-    table: Fixed[Matrix]
-    """K1 for the axes together."""
+    joint_b2: float
+    lower: Fixed[Matrix]
+    upper: Fixed[Matrix]
+    part: float
+    """The tables of K1, for the axes together."""
     w: Matrix
     mu: Vector
     C: Matrix
@@ -34,9 +37,10 @@ class Level(Struct):
     @classmethod
     def planned(cls, setup: SensorSetup, pfa: float) -> Self:
         n = len(setup.subject.states)
-        table = cr2_law.threshold_table(n, pfa) if n > 1 else np.zeros((1, 1))
-        b2 = setup.scale2 * cr2_law.sigmas(pfa / n) ** 2
-        return live(cls(b2=b2, table=table, w=np.zeros((1, n)), mu=np.zeros(n), C=np.zeros((n, n))))
+        unused = np.zeros((1, 1))
+        joint_b2, lower, upper, part = cr2_law.threshold_tables(n, pfa) if n > 1 else (0.0, unused, unused, 0.0)
+        b2, w, mu, C = setup.scale2 * cr2_law.sigmas(pfa / n) ** 2, np.zeros((1, n)), np.zeros(n), np.zeros((n, n))
+        return live(cls(b2=b2, joint_b2=joint_b2, lower=lower, upper=upper, part=part, w=w, mu=mu, C=C))
 
 
 class Comparison(Struct):
@@ -74,7 +78,8 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
         w[i] = math.copysign(max(abs(difference) - sensor.resolution, 0.0), difference)
     if is_joint(sensor):
         found.observable = cr2.canonical(sensor.L1, P2, level.w, mu, level.C)
-        found.statistic, found.K1 = cr2.overlap(w, mu), sensor.scale2 * cr2.look_up(level.table, mu)
+        K1 = cr2.look_up(level.joint_b2, level.lower, level.upper, level.part, mu)
+        found.statistic, found.K1 = cr2.overlap(w, mu), sensor.scale2 * K1
     else:
         found.statistic, found.K1, found.observable = 0.0, 1.0, False
         for i in range(sensor.n):

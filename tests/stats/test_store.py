@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+
+from navwatch.stats import store
+
+
+class Counted:
+    calls = 0
+
+    def __call__(self):
+        self.calls += 1
+        return np.arange(6.0).reshape(2, 3)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The first place to look cannot be written, since a file is in its way."""
+    (tmp_path / "file").touch()
+    monkeypatch.setattr(store, "folders", lambda: [tmp_path / "file" / "cache", tmp_path / "cache"])
+    return tmp_path / "cache"
+
+
+def test_a_table_is_made_once(folder):
+    make = Counted()
+    assert [store.stored("a", make).tolist() for _ in range(2)] == [[[0, 1, 2], [3, 4, 5]]] * 2
+    assert (make.calls, [path.name for path in folder.iterdir()]) == (1, ["a"])
+
+
+@pytest.mark.parametrize("harm", ["cut", "flipped", "renamed", "stale"])
+def test_a_file_that_cannot_be_trusted_is_made_again(folder, monkeypatch, harm):
+    store.stored("a", Counted())
+    store.stored("b", lambda: np.zeros((2, 3)))
+    data = (folder / "a").read_bytes()
+    harmed = {"cut": data[:-8], "flipped": data[:-1] + b"\x01", "renamed": (folder / "b").read_bytes()}
+    (folder / "a").write_bytes(harmed.get(harm, data))
+    if harm == "stale":
+        monkeypatch.setattr(store, "_source", lambda: b"a later release")
+    make = Counted()
+    assert [store.stored("a", make)[1, 2] for _ in range(2)] == [5, 5]
+    assert make.calls == 1
+
+
+def test_with_nowhere_to_write_it_is_made_each_time(folder):
+    folder.touch()
+    make = Counted()
+    assert [store.stored("a", make)[1, 2] for _ in range(2)] == [5, 5]
+    assert make.calls == 2
