@@ -1,7 +1,8 @@
 """The default tests in plain NumPy, as the yardstick for speed and as a second opinion on every statistic.
 
 It is written to be quick: running sums, thresholds made beforehand, and no checks of the input. It handles only
-what the benchmark sends: random-walk sensors of one or two axes with a prior, and full covariances.
+what the benchmark sends: random-walk sensors of one or two axes with a prior, full covariances, even epochs, and
+no drift alarm.
 """
 
 import math
@@ -10,6 +11,7 @@ from collections import deque
 import numpy as np
 from scipy import interpolate, linalg, special
 
+from navwatch.monitor.checks import ladder
 from navwatch.monitor.planning.plan import Plan
 from navwatch.stats import cr2_law
 
@@ -19,10 +21,14 @@ class _Sensor:
         sensor = plan.model.sensors[name]
         self.index = np.array([plan.model.states.index(state) for state in sensor.states])
         self.block, self.Q = np.ix_(self.index, self.index), sensor.dynamics.q * np.eye(len(self.index))
-        self.period = plan.detection.anchor_period
-        self.references, self.due, self.t = [[np.zeros(len(self.index)), np.diag(sensor.prior.P)]], [], 0.0
-        pfa = plan.sensors[name].allotted["cr2"].pfa
-        self.thresholds = [self._table(pfa), *[self._table(pfa / 2)] * 2]
+        self.origin, self.start, self.elapsed = (np.zeros(len(self.index)), np.diag(sensor.prior.P), 0.0), None, 0.0
+        allotted, self.ages = (
+            plan.sensors[name].allotted,
+            ladder.ages(sensor, plan.model.rate, plan.detection.anchor_period),
+        )
+        self.threshold = self._table(allotted["cr2"].pfa)
+        self.thresholds = [self._table(ladder.rung_pfa(allotted["cr2_rolling"], A, len(self.ages))) for A in self.ages]
+        self.anchors, self.ratios = [deque(maxlen=3) for _ in self.ages], {}
 
     def _table(self, pfa):
         if len(self.index) == 1:
@@ -53,20 +59,27 @@ class _Sensor:
         return (a / (m + s) + b / (n + s)) * s / (1 + s) / (r1 * float(table.ev(r1, math.sqrt(1 - r2 / r1))))
 
     def step(self, t, x, P):
-        x, P1, noise, self.t = x[self.index], P[self.block], self.Q * (t - self.t), t
-        for reference in self.references:
-            reference[1] = reference[1] + noise
-        if not self.due:
-            self.references += [[x, P1], [x, P1]]
-            self.due = [math.inf, t + self.period / 2, t + self.period]
-        ratios = [
-            self._ratio(x - mean, P1, P2, K) for (mean, P2), K in zip(self.references, self.thresholds, strict=True)
-        ]
-        for i in (1, 2):
-            if t >= self.due[i] and ratios[i] <= 1:
-                self.references[i] = [x, P1]
-                self.due[i] = t + self.period - (t - self.due[i]) % self.period
-        return {"cr2": ratios[0], "cr2_rolling": max(ratios[1:])}
+        x, P1 = x[self.index], P[self.block]
+        mean, P2, born = self.origin
+        found = {"cr2": self._ratio(x - mean, P1, P2 + self.Q * (t - born), self.threshold)}
+        if self.start is None:
+            self.start = t
+            for anchors in self.anchors:
+                anchors.append((x, P1, t))
+        before, now = self.elapsed, t - self.start
+        self.elapsed = now
+        for k, (A, anchors) in enumerate(zip(self.ages, self.anchors, strict=True)):
+            if now // (A / 2) > before // (A / 2):
+                anchors.append((x, P1, t))
+            if now // (A / 16) == before // (A / 16) and self.ratios.get(k, 0) <= 1:
+                continue
+            self.ratios.pop(k, None)
+            if len(anchors) == 3:
+                mean, P2, born = anchors[0]
+                P2 = P2 + self.Q * (t - born)
+                if now < 2 * A or self.ages[-1] == A or (P2.diagonal() > 1.02 * P1.diagonal()).any():
+                    self.ratios[k] = self._ratio(x - mean, P1, P2, self.thresholds[k])
+        return found | ({"cr2_rolling": max(self.ratios.values())} if self.ratios else {})
 
 
 class _Source:

@@ -147,3 +147,15 @@ def raised(result, **fields):
 
 def outcome(result):
     return {key: result[key] for key in ("nodes", "tests", "alarms")}
+
+
+WALK = {"states": ["g"], "dynamics": {"type": "random_walk", "q": 0.01}}
+
+
+def alone(sensor=WALK, **model):
+    return {"states": ["g"], "rate": 1, "sensors": {"g": sensor | {"tests": {"cr2": "off"}}}} | model
+
+
+def moving(values, times=None):
+    """A settled filter, whose estimate is a random walk like the truth."""
+    return [{"t": float(t), "x": [x], "P": [1.0]} for t, x in zip(times or range(len(values)), values, strict=False)]

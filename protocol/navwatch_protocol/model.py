@@ -71,7 +71,7 @@ class Sensor(_Subject):
     states: list[Text] = Field(min_length=1, max_length=3)
     dynamics: GaussMarkov | RandomWalk | Linear | Reported = Field(discriminator="type")
     prior: Prior | None = None
-    anchor_period: NonNegative | None = Field(None, description="Life of a rolling reference in seconds; 0 is off.")
+    anchor_period: NonNegative | None = Field(None, description="Bounds the oldest rung, in seconds; 0 turns all off.")
     resolution: NonNegative = Field(0.0, description="The step to which the estimate is rounded or truncated.")
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests import streams
 from tests.streams import Monitor, epochs
 
 
@@ -16,10 +17,16 @@ def test_a_reset_is_counted_and_raises_nothing(declared):
     assert (monitor.status()["resets"], monitor.alarms) == (1, [])
 
 
-def test_a_reset_of_one_axis_leaves_the_evidence_on_the_other():
-    monitor = Monitor().send(epochs(700))
-    before = monitor.status()["sensors"]["gyro1"]
-    P = np.diag([before["P1"][0][0], 4.0, 0.005])
-    after = monitor.send({"t": 701, "x": [before["estimate"][0], 0, 0], "P": P}).status()["sensors"]["gyro1"]
-    assert after["reference"] == [before["reference"][0], 0]
-    assert monitor.status()["resets"] == 1
+@pytest.mark.parametrize("anchor_period", [0, None])
+def test_a_reset_of_one_axis_leaves_the_evidence_on_the_other(anchor_period):
+    """Only variances are sent, so that each axis has a statistic of its own."""
+    stream = [e | {"P": np.diag(e["P"]).copy()} for e in epochs(1700, drift=streams.ramp(1200))]
+    published = streams.model(gyro1={"prior": None, "anchor_period": anchor_period, "tests": {"cr2": "advisory"}})
+    published["sources"]["aid"]["tests"] = {"mean": "advisory"}
+    whole = Monitor(published).send(stream)
+    stream[1400]["P"][1], stream[1400]["x"][1] = 4.0, 3.0
+    monitor = Monitor(published).send(stream[:1401])
+    assert (monitor.status()["sensors"]["gyro1"]["reference"][1], monitor.status()["resets"]) == (3, 1)
+    monitor.send(stream[1401:])
+    assert [a.t for a in monitor.raised] == [a.t for a in whole.raised]
+    assert len(whole.raised) == (anchor_period is None)

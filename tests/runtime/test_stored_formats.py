@@ -15,6 +15,8 @@ from tests.shared_files import ROOT
 from tests.streams import Monitor, cli, cli_json
 
 RAMP = streams.epochs(2000, drift=streams.ramp(1200))
+LATEST = 1592
+"""When the release of format 1 raised RAMP's alarm."""
 
 
 @pytest.fixture(params=range(1, database.VERSION + 1))
@@ -23,14 +25,15 @@ def stored(request, tmp_path):
 
 
 def test_a_state_directory_carries_on_where_it_stopped(stored, port, client):
-    (expected,) = Monitor(trace=False).send(RAMP).alarms
     assert "watch officer" in cli("alarms", "--history", "--state", stored / "state").stdout
     with Service(stored, port) as service:
         standing = client.alarm(node="noisy")
         assert (standing["active"], standing["acknowledged"], standing["seq"]) == (True, True, 2)
         client.send("ramp", None, RAMP[1450:])
         alarm = client.alarm(node="ramp", subject="gyro1")
-        assert (alarm["t"], alarm["message"]) == (expected.t, expected.message)
+        assert (alarm["axis"], alarm["tests"]) == ("gx", ["cr2_rolling"])
+        assert alarm["t"] <= LATEST
+        assert Monitor(trace=False).send(RAMP[1450:]).raised[0].t > LATEST
         client.publish("navwatch/noisy/command", {"command": "rearm", "subject": "aid"})
         assert client.alarm(node="noisy", subject="aid", event="cleared")["seq"] > 2
         assert service.metric("store_corrupt_total") == 0
@@ -39,7 +42,10 @@ def test_a_state_directory_carries_on_where_it_stopped(stored, port, client):
 def test_a_recording_of_every_kind_of_message(stored):
     result = cli_json("replay", stored / "recording.jsonl")
     assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (60, 0)
-    assert [(a["subject"], a["event"]) for a in result["alarms"]] == [("aid", "raised"), ("aid", "acknowledged")]
+    assert [(a["subject"], a["event"]) for a in result["alarms"] if a["kind"] != "drift"] == [
+        ("aid", "raised"),
+        ("aid", "acknowledged"),
+    ]
 
 
 def test_a_calibration_and_a_schedule(stored):

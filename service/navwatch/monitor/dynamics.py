@@ -83,6 +83,10 @@ class Dynamics(Struct):
         return cls(kind=kind, order=places, F=F, Qc=Qc, step=step, span=span, noise=noise, latest=latest, A=A, B=B, C=C)
 
 
+def is_independent(sensor: Sensor) -> bool:
+    return isinstance(sensor.dynamics, GaussMarkov | RandomWalk)
+
+
 def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
     """The states to propagate, the sensor's own first, and the place of each where the dynamics are written."""
     written = model.propagated_states(sensor)

@@ -5,7 +5,6 @@ from navwatch.stats.jit import Array, entry, kernel
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
 from .checks.family import OFF
 from .checks.outlook import Outlook, begin
-from .dynamics import carry
 from .intake.clock import Clock, tick
 from .intake.fields import Epoch, open_frame, scalar, seek
 from .intake.flaws import SOUND, Flaw
@@ -61,39 +60,35 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 
 
 @kernel
-def _keep_strongest(watched: WatchedSensor) -> None:
-    watched.state.normal.run = -1
-    _offer(watched.checks, watched.state)
+def _judge_sensor(watched: WatchedSensor) -> None:
+    sensor, latch, held = watched.state, watched.latch, watched.hold
+    judge(latch, sensor.t, feed(sensor.pulse, sensor.t), hold.is_back(held, sensor, latch.clear_ratio))
+    if latch.event == RAISE or held.kind == hold.UNCONFIRMED:
+        sensor.normal.run, sensor.normal.ratio = -1, 0.0
+        _offer(watched.checks, sensor)
+        if sensor.normal.ratio > latch.clear_ratio:
+            hold.keep_normal(held)
+    if not latch.active:
+        held.kind = hold.FREE
+    sensor.normal.away = hold.has_normal(held) and latch.quiet < 0
+    if latch.quiet < 0:
+        latch.settle = hold.settling_time(held, sensor)
 
 
 @kernel
 def _run_sensor(watched: WatchedSensor, t: float) -> bool:
     """Returns whether the filter was seen to reset, without having said so."""
-    sensor, latch, held = watched.state, watched.latch, watched.hold
+    sensor = watched.state
     if not follow(sensor, t):
         return False
     grew = notice_reset(sensor)
-    if (grew or sensor.declared) and latch.active and held.kind == hold.FREE:
-        # The reset filter will learn the faulty drift afresh and call it normal. Keep what normal was.
-        _keep_strongest(watched)
-        held.kind = hold.RESET
-    if held.kind == hold.RESET:
-        carry(sensor.dynamics, sensor.dynamics.step, sensor.normal.reference)
-    sensor.alarmed = latch.active
+    hold.carry_normal(watched.hold, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
     sensor.phase, sensor.declared = RUNNING, False
     if sensor.flaw.kind != SOUND:
         return False
-    if held.kind == hold.UNCONFIRMED:
-        _keep_strongest(watched)
-        if sensor.normal.ratio > latch.clear_ratio:
-            held.kind = hold.FREE
-    judge(latch, t, feed(sensor.pulse, t), hold.may_clear(held, sensor))
-    if latch.event == RAISE:
-        _keep_strongest(watched)
-    if not latch.active:
-        held.kind = hold.FREE
+    _judge_sensor(watched)
     sensor.flaw.run = 0
     return unannounced
 

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from .checks.components import BANK_TESTS, BANKS
+from .checks.ladder import OLDEST
+from .checks.regions import CALM
 from .checks.variance import Variance
 from .memory import Saved
 from .sensor import RUNNING, UNSTARTED
+from .verdicts import hold
 
 _FIXED, _ROLLING, _HELD = 0, (1, 2), 3
 """A sensor's four references."""
@@ -55,10 +58,7 @@ def _sensor(old: Saved) -> Saved:
     def reference(which: int) -> Saved:
         return {"mean": means[which], "P2": P2s[which], "born": old["anchor_t"][which % _HELD]}
 
-    def found(which: int) -> Saved:
-        return {"K1": old["K"][which], "ratio": old["ratios"][which], "calm": old["calm_t"][which]}
-
-    state = {
+    state: Saved = {
         "dynamics": {"t": old["t"], "last_noise": old["noise"]} | _last_step(old),
         "t": old["fed_t"],
         "x": old["x"],
@@ -66,17 +66,28 @@ def _sensor(old: Saved) -> Saved:
         "L1": np.linalg.cholesky(P1[:n, :n]) if old["started"] else None,
         "diagonal": old["diagonal"],
         "sigmas": old["ceiling"],
-        "normal": {"reference": reference(_HELD)},
         "phase": RUNNING if old["started"] else UNSTARTED,
         "declared": old["restart"],
     }
-    cr2 = {"cr2": old.get("cr2"), "reference": reference(_FIXED), "found": found(_FIXED)}
-    rollers = [{"reference": reference(k), "found": found(k), "due": old["due"][k]} for k in _ROLLING]
-    checks = {
-        "cr2": cr2 | {"off_schedule": old["off_schedule"]},
-        "rolling": {"cr2_rolling": old.get("cr2_rolling"), "rollers": rollers},
-    }
-    return {"state": state, "checks": checks, "hold": {"kind": old["held"]}}
+    cr2 = {"cr2": old.get("cr2"), "reference": reference(_FIXED), "off_schedule": old["off_schedule"]}
+    cr2["found"] = {"K1": old["K"][_FIXED], "ratio": old["ratios"][_FIXED], "onset": old["calm_t"][_FIXED]}
+    cr2["found"]["calm"] = old["ratios"][_FIXED] < CALM
+
+    # The two rolling references become anchors that any rung may use.
+    rolling = sorted(_ROLLING, key=lambda which: old["anchor_t"][which]) if old["started"] else []
+    start = min(old["anchor_t"][list(_ROLLING)])
+    slots = old["anchor_t"] - start
+    kept = [{"reference": reference(k), "t": old["t"], "slot": slots[k], "rung": OLDEST} for k in rolling]
+    ladder = {"cr2_rolling": old.get("cr2_rolling"), "rungs": [], "elapsed": old["t"] - start}
+    ladder["anchors"] = {"kept": kept, "count": len(kept), "start": start}
+
+    kind, normal = old["held"], _HELD
+    if old["active"] and kind == hold.FREE:
+        kind, normal = hold.KEPT, int(np.argmax(old["ratios"]))
+    age = old["t"] - reference(normal)["born"]
+    b2 = max((old[test]["level"] for test in ("cr2", "cr2_rolling") if test in old), default=0.0)
+    state["normal"] = {"reference": reference(normal), "age": age, "b2": b2, "away": old["active"]}
+    return {"state": state, "checks": {"cr2": cr2, "ladder": ladder}, "hold": {"kind": kind}}
 
 
 def _last_step(old: Saved) -> Saved:

@@ -195,7 +195,7 @@ class Node:
                 raised.append((name, "drift" if name in watch.sensors else "innovation", watch.evidence(name)))
             elif event == CLEAR:
                 quiet = "the data has been sound" if name == "data" else "its tests have been quiet"
-                self.book.clear(name, self.t, f"{quiet} for {watch.plan.detection.clear_time:g} s")
+                self.book.clear(name, self.t, f"{quiet} for {max(latch.clear_time, round(latch.settle)):g} s")
         if raised:
             self.book.raise_all(self.t, raised)
 

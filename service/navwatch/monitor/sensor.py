@@ -29,8 +29,15 @@ class Normal(Struct):
     reference: Reference
     run: int = 0
     ratio: float = 0.0
+    age: float = 0.0
+    b2: float = 0.0
+    """As they were then: its test's run of exceedances, its ratio, its age, and its threshold in sigmas squared."""
     onset: Time = 0.0
-    """When the estimate was last close to it."""
+    """When the estimate ceased to be close to it."""
+    comparable: bool = False
+    """The alarm stands, and the filter has not been reset since."""
+    away: bool = False
+    """The alarm stands, and the estimate has not come back to rest."""
 
 
 class SensorState(Struct):
@@ -56,7 +63,6 @@ class SensorState(Struct):
     """Only variances were sent, so the correlations are unknown."""
     sigmas: Vector
     """Of the previous estimate."""
-    alarmed: bool = False
     normal: Normal
 
     phase: int = UNSTARTED
@@ -169,6 +175,14 @@ def notice_reset(sensor: SensorState) -> bool:
     whole = grown == sensor.n or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
     sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
     return grown > 0
+
+
+@kernel
+def has_overflowed(sensor: SensorState, reference: Reference) -> bool:
+    total = 0.0
+    for i in range(sensor.n):
+        total += reference.mean[i] + reference.P2[i, i]
+    return not math.isfinite(total)
 
 
 @kernel

@@ -35,6 +35,8 @@ class Innovation(NamedTuple):
 class Deviation(NamedTuple):
     """How far a sensor's estimate is from one reference."""
 
+    rung: float
+    """The age of its rung in the ladder, or 0 for the reference that is never renewed."""
     born: float
     sigmas: Array
     """For each axis, in the sigmas that the filter claims. NaN where it has learnt nothing since."""
@@ -153,7 +155,8 @@ class NodeView:
         watched = self._watch.sensors[sensor]
         survey(watched)
         outlook = watched.outlook
-        return list(map(Deviation, outlook.born[: outlook.count].tolist(), outlook.deviations.copy()))
+        rungs = outlook.rungs[: outlook.count].tolist()
+        return list(map(Deviation, rungs, outlook.born.tolist(), outlook.deviations.copy()))
 
     @property
     def _watch(self) -> Watch:

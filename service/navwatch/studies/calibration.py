@@ -7,6 +7,7 @@ second replays the runs with those scales, and widens any that leave too little 
 import dataclasses
 import math
 from array import array
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -75,18 +76,28 @@ class _Samples:
 
     def __init__(self, evidence: Evidence, width: int) -> None:
         self.evidence, self.width = evidence, width
-        self.values = array("d")
-        self.stretches: set[tuple[int, float]] = set()
-        """For a sensor: the run and start of each reference's life that was sampled."""
+        self.values: dict[float, array[float]] = defaultdict(lambda: array("d"))
+        """For a sensor, by the age of the rung. A source has only the one series."""
+        self.lives: set[tuple[int, float, float]] = set()
+        """For a sensor: the run, rung and birth of each reference that was sampled."""
 
     def add_deviation(self, deviation: Deviation, run: int) -> None:
-        if np.isfinite(deviation.sigmas).all():
-            self.values.extend(deviation.sigmas)
-            self.stretches.add((run, deviation.born))
+        """A rung's estimate hardly moves while it has one anchor, so that is sampled once. `cr2` has no other."""
+        life = run, deviation.rung, deviation.born
+        if not (deviation.rung and life in self.lives) and np.isfinite(deviation.sigmas).all():
+            self.values[deviation.rung].extend(deviation.sigmas)
+            self.lives.add(life)
+
+    def _widest(self) -> Array:
+        """The series that scatters most, of those that are long enough to tell; or else the longest."""
+        series = [np.array(values).reshape(-1, self.width) for values in self.values.values()]
+        telling = [z for z in series if z.size >= 2 * FEWEST["sensors"]]
+        longest = max(series, key=len, default=np.zeros((0, self.width)))
+        return max(telling, key=lambda z: (z * z).mean(axis=0).max(), default=longest)
 
     def fit(self) -> None:
         e = self.evidence
-        z = np.array(self.values).reshape(-1, self.width)
+        z = self._widest()
         e.samples = len(z)
         if len(z) < 3 or not z.any(axis=0).all():
             e.remark = "left as it was: no usable samples"
@@ -97,8 +108,9 @@ class _Samples:
             e.independent = len(z) * (1 - rho**2) / (1 + rho**2)
             error = math.sqrt((1 - rho**2) / len(z))
             e.correlation = min(round(rho + 1.645 * error, 3), 0.995) if rho > 2 * error else 0.0
-        else:  # The estimate moves so slowly that each axis of each reference is worth one sample.
-            e.independent = len(self.stretches) * self.width
+        else:  # Each axis of each reference is worth one sample, but a rung's references overlap by half.
+            by_rung = Counter(rung for _, rung, _ in self.lives)
+            e.independent = self.width * max(count / 2 if rung else count for rung, count in by_rung.items())
         e.rms = float(np.sqrt((z * z).mean(axis=0).max()))
         dof = max(e.independent, 1.0)
         if e.independent >= FEWEST[e.group]:
@@ -153,11 +165,11 @@ class _Survey:
                 return
             if test == "cr2_rolling" or (test == "cr2" and "cr2_rolling" not in view.roles[name]):
                 fixed, *rolling = view.deviations(name)
-                for deviation in rolling or [fixed]:
+                for deviation in rolling if test == "cr2_rolling" else [fixed]:
                     samples.add_deviation(deviation, run)
             elif group == "sources" and last.get(f"{node}/{name}") != (innovation := view.innovation(name)).number:
                 last[f"{node}/{name}"] = innovation.number
-                samples.values.extend(innovation.z)
+                samples.values[0].extend(innovation.z)
 
         replay = Replay(self.rules, observe)
         replay.feed(messages).insist_on_checks(f"run {run + 1}")

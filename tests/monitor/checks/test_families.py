@@ -8,7 +8,7 @@ from tests.streams import LIMITED, Monitor, epochs, heights
 
 def test_every_default_statistic_agrees_with_plain_numpy():
     stream = epochs(700, disturb=streams.noisy(400, 450))
-    monitor = Monitor(anchor_period=200).send(stream)
+    monitor = Monitor(anchor_period=200, confirm=1000).send(stream)
     plain = PlainMonitor(monitor.fleet.prepare("n", streams.MODEL))
     expected = {(e["t"], *key): ratio for e in stream for key, ratio in plain.step(e).items()}
     found = {(c["t"], c["subject"], c["test"]): c["statistic"] / c["threshold"] for c in monitor.checks}

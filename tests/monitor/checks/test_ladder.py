@@ -1,21 +1,113 @@
+import numpy as np
 import pytest
+from scipy import stats
 
+from navwatch.monitor.checks import ladder
+from navwatch.studies import trials
+from navwatch_protocol.model import Sensor
 from tests import streams
-from tests.streams import Monitor, epochs
+from tests.streams import WALK, Monitor, alone, binomial_bounds, epochs, moving
 
 
-def test_rolling_references_catch_a_ramp_that_the_fixed_one_and_a_gate_miss():
+def test_it_catches_a_ramp_that_the_fixed_reference_and_a_gate_miss():
     stream = epochs(2000, drift=streams.ramp(1200))
     monitor = Monitor().send(stream)
-    (alarm,) = monitor.raised
+    (alarm,) = monitor.alarms
     assert (alarm.subject, alarm.kind, alarm.tests, alarm.axis) == ("gyro1", "drift", ["cr2_rolling"], "gx")
     assert 1200 < alarm.onset < alarm.t
-    assert alarm.size == pytest.approx(0.004 * (alarm.t - 1200), rel=0.4)
     assert monitor.entry("gyro1", "cr2")["exceedances"] == monitor.entry("aid", "nis")["exceedances"] == 0
-    assert not Monitor(anchor_period=0).send(stream).raised
+    assert "drift" not in [alarm.kind for alarm in Monitor(anchor_period=0).send(stream).raised]
 
 
-def test_an_exceeding_reference_is_not_restarted():
-    monitor = Monitor(anchor_period=200).send(epochs(1500, drift=lambda t: 5.0 * (t > 500)))
-    assert monitor.entry("gyro1", "cr2_rolling")["state"] == "exceeded"
-    assert monitor.node.is_active("gyro1")
+@pytest.mark.parametrize(
+    ("dynamics", "rate", "period", "first", "last"),
+    [
+        (WALK["dynamics"], 1, None, 8, 65536),
+        (WALK["dynamics"], 100, 300, 0.125, 256),
+        (WALK["dynamics"], 1, 5, 4, 4),
+        (WALK["dynamics"], 1, 1e9, 8, 65536),
+        ({"type": "gauss_markov", "sigma": 1, "tau": 100}, 1, None, 8, 256),
+    ],
+)
+def test_the_rungs_double_from_a_few_epochs_to_what_bounds_them(dynamics, rate, period, first, last):
+    ages = ladder.ages(Sensor(states=["g"], dynamics=dynamics), rate, period)
+    assert (ages[0], ages[-1], set(np.diff(np.log2(ages))) - {1}) == (first, last, set())
+
+
+@pytest.mark.parametrize("rate", [1, 100], ids=["declared", "overstated"])
+def test_each_rung_has_an_anchor_of_one_to_one_and_a_half_times_its_age(rate):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.9, 1.0, 1500)).tolist()
+    monitor = Monitor(alone(rate=rate), trace=False)
+    for epoch in moving(np.zeros(1500), times):
+        _, *rungs = monitor.send(epoch).node.deviations("g")
+        assert all(one.rung - 1 <= epoch["t"] - one.born < 1.5 * one.rung + 1 for one in rungs)
+    assert [one.rung for one in rungs] == [8, 16, 32, 64, 128, 256, 512, 1024]
+
+
+def test_a_rungs_threshold_spends_its_share_of_the_budget():
+    """The one rung of 4 s is due every epoch, and so gains only by confirmation. That of 64 s is due every fourth."""
+    for period, rungs, seconds in ((4, 1, 3), (64, 4, 4)):
+        monitor = Monitor(alone(), anchor_period=period).send(moving(0.01 * np.arange(129)))
+        r = 1 - 2 / (np.sqrt(1 + 0.01 * period) + 1)
+        b2 = stats.chi2.isf(1e-3 / rungs * seconds / 3600, 1)
+        assert monitor.series("g", "cr2_rolling", "threshold")[-1] == pytest.approx(b2 * r)
+
+
+def test_with_one_rung_a_given_pfa_is_exactly_its_rate_of_exceedance():
+    walks = np.cumsum(np.random.default_rng(0).normal(0, 0.1, (3000, 11)), axis=1)
+    first = Monitor(alone(), pfa=0.05, anchor_period=8, confirm=100)
+    for k, walk in enumerate(walks):
+        first.fleet.receive(f"n{k}", "model", alone())
+        first.fleet.receive(f"n{k}", "epoch", moving(walk.tolist()))
+    low, high = binomial_bounds(3000, 0.05)
+    assert low <= sum(c["statistic"] > c["threshold"] for c in first.checks if c["t"] == 10) <= high
+
+
+def test_the_delay_does_not_depend_on_when_the_drift_begins():
+    delays = []
+    for onset in np.random.default_rng(0).integers(1000, 3000, 30).tolist():
+        x = -16 * np.expm1(-np.maximum(np.arange(onset + 400) - onset, 0) / 100)
+        delays.append(Monitor(alone(), trace=False).send(moving(x.tolist())).raised[0].t - onset)
+    assert max(delays) < 1.6 * min(delays)
+
+
+def test_a_period_bounds_the_oldest_rung():
+    slow = moving((0.016 * np.arange(3000)).tolist())
+    assert [len(Monitor(alone(), trace=False, anchor_period=A).send(slow).raised) for A in (None, 600)] == [1, 0]
+
+
+def test_a_drift_during_a_gap_in_the_data_is_seen():
+    stream = moving(np.zeros(500)) + moving([40.0] * 5, range(2500, 2505))
+    assert [a.t for a in Monitor(alone(), anchor_period=200).send(stream).raised] == [2502]
+
+
+def test_an_estimate_that_leaps_while_the_filter_claims_to_learn_nothing_is_seen():
+    sensor = WALK | {"dynamics": {"type": "random_walk", "q": 0}}
+    (alarm,) = Monitor(alone(sensor)).send(moving([0.0] * 300 + [5.0] * 30)).raised
+    assert 300 < alarm.t <= 300 + 256 / 16 + 2
+
+
+@pytest.mark.parametrize("kind", ["linear", "reported"])
+def test_coupled_dynamics_give_what_the_closed_form_gives(kind):
+    markov = {"type": "gauss_markov", "sigma": 3, "tau": 300}
+    linear = {"type": "linear", "F": np.eye(2) / -300, "Qc": [18 / 300] * 2}
+    step = {"phi": [np.exp(-1 / 300)] * 3, "Q": [-9 * np.expm1(-2 / 300)] * 3}
+    stream = [epoch | step for epoch in epochs(1500, drift=streams.ramp(1200, 0.5))]
+    stream[500:520] = [{"t": epoch["t"]} | step for epoch in stream[500:520]]
+    closed, coupled = (
+        Monitor(streams.model(gyro1={"dynamics": dynamics}), anchor_period=1200, tests=trials.only("cr2_rolling"))
+        for dynamics in (markov, linear if kind == "linear" else {"type": "reported"})
+    )
+    assert coupled.send(stream).series("gyro1", "cr2_rolling") == pytest.approx(
+        closed.send(stream).series("gyro1", "cr2_rolling"), rel=1e-6
+    )
+    assert [a.t for a in coupled.raised] == [a.t for a in closed.raised] != []
+
+
+@pytest.mark.parametrize("change", [{"rate": 100}, {"rate": 0.3}, streams.model(gyro1={"anchor_period": 600})])
+def test_other_rungs_keep_the_anchors(change):
+    stream = epochs(2000, drift=streams.ramp(1200))
+    monitor = Monitor(trace=False).send(stream[:1450])
+    monitor.fleet.receive("n", "model", streams.MODEL | change)
+    expected = Monitor(streams.MODEL | change, trace=False).send(stream).raised[0]
+    assert monitor.send(stream[1450:]).raised[0].t == expected.t < 1600

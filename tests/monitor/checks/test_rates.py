@@ -16,14 +16,6 @@ MODEL = streams.model()
 MODEL["sensors"]["triad"] = MODEL["sensors"]["gyro1"] | {"states": MODEL["states"], "prior": {"P": [4, 4, 4]}}
 
 
-def held_over(fleet, subject, test):
-    """A reference kept past its period is an earlier exceedance going on, not a new one."""
-    if test != "cr2_rolling":
-        return False
-    furthest = max(fleet._nodes["n"].watch.sensors[subject].checks.rolling.rollers, key=lambda r: r.found.ratio)
-    return furthest.due < STEPS
-
-
 def last_checks(runs, pfa, diagonal=False, **faults):
     """How many independent runs exceed at their last epoch, by subject and test."""
     t, x, P, d, S, prior = map(np.array, zip(*streams.filtered(STEPS, 1, runs, **faults), strict=True))
@@ -39,7 +31,7 @@ def last_checks(runs, pfa, diagonal=False, **faults):
         fleet.receive("n", "epoch", next(Run(columns | {("", "x"): x[:, k], ("aid", "d"): d[:, k]}, x).batches()))
         for test in fleet.nodes["n"].status()["tests"]:
             key = test["subject"], test["test"]
-            counts[key] = counts.get(key, 0) + (test["state"] == "exceeded" and not held_over(fleet, *key))
+            counts[key] = counts.get(key, 0) + (test["state"] == "exceeded")
     return counts
 
 

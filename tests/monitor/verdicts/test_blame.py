@@ -5,10 +5,10 @@ from tests.streams import LIMITED, Monitor, epochs, heights
 
 def test_a_jump_in_a_source_is_blamed_for_the_drift_that_it_drags():
     monitor = Monitor().send(epochs(900, disturb=streams.jump(800)))
-    source, drift = monitor.raised[:2]
+    source, drift = sorted(monitor.raised[:2], key=lambda alarm: alarm.subject)
     assert (source.subject, drift.kind, drift.related, drift.first) == ("aid", "drift", ["aid"], "aid")
     assert drift.blame.favours == "aid"
-    assert drift.subject in monitor.status()["alarms"][0]["related"]
+    assert drift.subject in next(a["related"] for a in monitor.status()["alarms"] if a["subject"] == "aid")
 
 
 def test_one_source_that_builds_up_cannot_be_told_from_a_drift():

@@ -10,10 +10,10 @@ from navwatch_protocol.model import Role
 
 from .components import Components
 from .cr2 import Cr2
+from .ladder import Ladder
 from .limit import Limit
 from .mean import Mean
 from .nis import Nis
-from .rolling import Rolling
 from .variance import Variance
 from .whiteness import Whiteness
 from .wishart import Wishart
@@ -21,7 +21,7 @@ from .wishart import Wishart
 
 class SensorChecks(Struct):
     cr2: Cr2
-    rolling: Rolling
+    ladder: Ladder
 
 
 class InnovationChecks(Struct):
@@ -54,6 +54,9 @@ def _defaults(*groups: type[Struct]) -> dict[str, Role]:
 
 SENSOR_TESTS = _defaults(SensorChecks)
 SOURCE_TESTS = _defaults(InnovationChecks, WhitenedChecks)
+DEFAULT_SHARES: dict[str, float] = {
+    test: share for family in _families(SensorChecks).values() for test, share in family.SHARES.items()
+}
 
 
 def planned(group: type[Group], setup: Any) -> Group:

@@ -11,14 +11,14 @@ import numpy as np
 from navwatch.monitor.dynamics import Reference, carry
 from navwatch.monitor.intake.flaws import OVERFLOW, SOUND, refuse
 from navwatch.monitor.memory import Fixed, Matrix
-from navwatch.monitor.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes
+from navwatch.monitor.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes, has_overflowed
 from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .drift import SensorFamily, keep, record
 from .family import OFF, SensorSetup, Test
 from .outlook import Outlook, consider
-from .regions import Comparison, Level, compare, conclude, is_finite
+from .regions import Comparison, Level, compare, conclude
 
 SCHEDULE_TOLERANCE = 0.1
 
@@ -55,7 +55,7 @@ class Cr2(SensorFamily):
         if sensor.phase == FROM_PRIOR or not sensor.restart_all:
             carry(sensor.dynamics, sensor.dynamics.step, reference)
             anchor_reset_axes(sensor, reference)
-        if not is_finite(sensor, reference):
+        if has_overflowed(sensor, reference):
             anchor(sensor, reference)
             sensor.restart_all = True
             refuse(sensor.flaw, OVERFLOW, sensor.epoch.P, 0, 0.0)

@@ -23,6 +23,8 @@ class SensorFamily(Struct):
 
     TESTS: ClassVar[dict[str, Role]]
     """Each test's name and default role."""
+    SHARES: ClassVar[dict[str, float]] = {}
+    """Default weights in the false-alarm budget, where they are not 1."""
 
     @classmethod
     def planned(cls, setup: SensorSetup) -> Self:
@@ -71,7 +73,7 @@ def keep(sensor: SensorState, test: Test, reference: Reference, found: Compariso
     """Make a reference the sensor's normal, unless one offered before has exceeded for longer, or by more."""
     normal = sensor.normal
     if test.role == ALARM and (test.run > normal.run or (test.run == normal.run and found.ratio > normal.ratio)):
-        normal.run = test.run
+        normal.run, normal.age, normal.b2 = test.run, sensor.t - reference.born, found.level.b2
         copy_vector(reference.mean, normal.reference.mean)
         copy(reference.P2, normal.reference.P2)
-        normal.reference.born, normal.ratio, normal.onset = reference.born, found.ratio, found.calm
+        normal.reference.born, normal.ratio, normal.onset = reference.born, found.ratio, found.onset

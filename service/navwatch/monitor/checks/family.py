@@ -8,6 +8,7 @@ import numpy as np
 
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.memory import Fixed, Lasting, Saved, Struct, Time
+from navwatch.stats.crossings import Crossing, pfa_for
 from navwatch.stats.jit import Array, kernel
 from navwatch_protocol.messages import State
 from navwatch_protocol.model import Model, Role, Sensor, Source
@@ -86,6 +87,14 @@ class Allotment(NamedTuple):
     role: Role
     pfa: float
     """The probability that one check exceeds on a healthy filter."""
+    per_second: float = 0.0
+    """The test's share of the budget, in false alarms. It is 0 where `pfa` was given instead."""
+    lag: int = 0
+    """If not 0, `pfa` may be spent on crossings instead: checks that exceed where the one this many before did not."""
+
+    def pfa_every(self, seconds: float) -> float:
+        """For a check that is made only this often."""
+        return min(max(self.pfa, self.per_second * seconds), 0.5)
 
 
 Subject = TypeVar("Subject", Sensor, Source)
@@ -107,7 +116,7 @@ class Setup(Generic[Subject]):
 
     def test(self, name: str, level: Callable[[float], float] = lambda _: 1.0) -> Test:
         """`level` gives the threshold for a false-alarm probability."""
-        role, pfa = self.allotted[name]
+        role, pfa, *_ = self.allotted[name]
         made = Test(role=ROLES.index(role), level=level(pfa) if self.is_on(name) else 0.0)
         if self.is_on(name):
             self.tests[name] = made
@@ -123,8 +132,7 @@ class Setup(Generic[Subject]):
 
 @dataclass(kw_only=True)
 class SensorSetup(Setup[Sensor]):
-    anchor_period: float
-    clear_ratio: float
+    anchor_period: float | None
     schedule: SensorSchedule | None = None
 
 
@@ -137,6 +145,11 @@ class SourceSetup(Setup[Source]):
     @property
     def s(self) -> int:
         return len(self.subject.channels)
+
+    def crossing_pfa(self, name: str, crossing: Crossing, window: int) -> float:
+        """The test's larger Pfa, given the law by which its statistic crosses. That needs white innovations."""
+        allotment = self.allotted[name]
+        return pfa_for(crossing, self.s, window, 0 if self.subject.correlation else allotment.lag, allotment.pfa)
 
 
 class Finding(NamedTuple):

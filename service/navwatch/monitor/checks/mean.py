@@ -10,6 +10,7 @@ import numpy as np
 from navwatch.monitor.memory import Vector
 from navwatch.monitor.source import SourceState, has_come_round, row
 from navwatch.stats import innovation_laws as laws
+from navwatch.stats.crossings import mean_crossing
 from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role
@@ -27,7 +28,8 @@ class Mean(SourceFamily):
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
         scale = setup.scale2 * laws.mean_allowance(setup.subject.correlation, setup.long_window)
-        return cls(mean=setup.test("mean", lambda pfa: scale * laws.chi2(setup.s, pfa)), total=np.zeros(setup.s))
+        pfa = setup.crossing_pfa("mean", mean_crossing, setup.long_window)
+        return cls(mean=setup.test("mean", lambda _: scale * laws.chi2(setup.s, pfa)), total=np.zeros(setup.s))
 
     @kernel
     def step(self, source: SourceState) -> None:

@@ -7,18 +7,18 @@ import numpy as np
 
 from navwatch.monitor.dynamics import Reference
 from navwatch.monitor.memory import Link, Matrix, Struct, Vector
-from navwatch.monitor.sensor import SensorState
+from navwatch.monitor.sensor import SensorState, has_overflowed
 from navwatch.stats import cr2
 from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import copy, copy_vector, identity
 
-from .family import ALARM, Test
+from .family import ALARM, HUGE, Test
 from .regions import Comparison, is_joint
 
 Z90 = 1.2815515655446004
 """The normal quantile for a detection probability of 90%."""
 NEAR = 0.5
-"""The ratio from which the furthest reference is shown. Below it, the one that gives the steadiest plot is."""
+"""The ratio from which the furthest reference is shown. Below it, the sharpest rung is, for a steady plot."""
 
 
 class Outlook(Struct):
@@ -34,7 +34,8 @@ class Outlook(Struct):
     count: int = 0
     deviations: Matrix
     born: Vector
-    """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; and its birth."""
+    rungs: Vector
+    """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; birth; rung."""
     axes: Matrix
 
     @classmethod
@@ -46,6 +47,7 @@ class Outlook(Struct):
             detectable=np.zeros(n),
             deviations=np.zeros((references, n)),
             born=np.zeros(references),
+            rungs=np.zeros(references),
             axes=np.zeros((n, n)),
         )
 
@@ -78,10 +80,22 @@ def _drift(sensor: SensorState, K1: float, direction: Array, mu: Array, axes: in
 
 
 @kernel
-def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparison, steadiness: float) -> None:
-    """`found` is the latest comparison with the reference. `steadiness` is from 0 to 1."""
+def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
+    """From 0 to 1, which it is for a rung in whose time the filter learns as much as it knew."""
+    learnt = 0.0
+    for i in range(sensor.n):
+        learnt += max(reference.P2[i, i] / sensor.P1[i, i] - 1, 1e-6) / sensor.n
+    learnt *= rung / (sensor.t - reference.born) if rung else 0.0
+    return 4 * learnt / (1 + learnt) ** 2 if learnt < HUGE else 0.0
+
+
+@kernel
+def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
+    """`found` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
     sensor, level, axes, P2 = outlook.sensor, found.level, outlook.axes, reference.P2
-    merit = found.ratio if found.ratio > NEAR else NEAR * steadiness
+    if has_overflowed(sensor, reference):
+        return
+    merit = found.ratio if found.ratio > NEAR else NEAR * _sharpness(sensor, reference, rung)
     if merit > outlook.merit:
         copy_vector(reference.mean, outlook.shown.mean)
         copy(P2, outlook.shown.P2)
@@ -100,5 +114,5 @@ def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparis
             drift = _drift(sensor, level.b2 * cr2.gain_ratio(level.mu[0]), axes[i], level.mu, 1)
         if test.role == ALARM:
             outlook.detectable[i] = min(outlook.detectable[i], drift)
-    outlook.born[outlook.count] = reference.born
+    outlook.born[outlook.count], outlook.rungs[outlook.count] = reference.born, rung
     outlook.count += 1

@@ -52,8 +52,9 @@ class Comparison(Struct):
     ratio: float = 0.0
     observable: bool = False
     """Whether the filter has learnt anything since the reference was born."""
-    calm: Time = 0.0
-    """When the estimate was last close to the reference."""
+    calm: bool = True
+    onset: Time = 0.0
+    """When the estimate ceased to be close to the reference."""
 
 
 @kernel
@@ -66,7 +67,8 @@ def is_joint(sensor: SensorState) -> bool:
 def conclude(found: Comparison, reference: Reference, t: float) -> None:
     ratio = found.statistic / found.K1
     found.ratio = ratio if ratio < HUGE else HUGE
-    found.calm = t if ratio < CALM else max(found.calm, reference.born)
+    found.onset = t if found.calm else max(found.onset, reference.born)
+    found.calm = ratio < CALM
 
 
 @kernel
@@ -89,11 +91,3 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
             statistic, K1 = (w[i] / (1 + root)) ** 2 / P1, level.b2 * (1 - 2 / (root + 1))
             if not statistic * found.K1 < found.statistic * K1:
                 found.statistic, found.K1 = statistic, K1
-
-
-@kernel
-def is_finite(sensor: SensorState, reference: Reference) -> bool:
-    for i in range(sensor.n):  # noqa: SIM110 - kernels cannot use generators
-        if not math.isfinite(reference.mean[i] + reference.P2[i, i]):
-            return False
-    return True

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 from navwatch.monitor.memory import Fixed, Vector
 from navwatch.monitor.source import SourceState, past_factor
 from navwatch.stats import innovation_laws as laws
+from navwatch.stats.crossings import sum_crossing
 from navwatch.stats.jit import kernel
 from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role
@@ -41,8 +42,9 @@ class Variance(SourceFamily):
     def planned(cls, setup: SourceSetup) -> Self:
         s, dof, scale2, rho = setup.s, setup.s * setup.window, setup.scale2, setup.subject.correlation
         allowance = laws.scatter_allowance(rho, setup.window)
+        regional_pfa = setup.crossing_pfa("regional_chi2", sum_crossing, setup.window)
         return cls(
-            regional_chi2=setup.test("regional_chi2", lambda pfa: scale2 * allowance * laws.chi2(dof, pfa)),
+            regional_chi2=setup.test("regional_chi2", lambda _: scale2 * allowance * laws.chi2(dof, regional_pfa)),
             regional_f=setup.test("regional_f", lambda _: allowance),
             global_chi2=setup.test("global_chi2", lambda _: scale2 * laws.scatter_allowance(rho)),
             local_f=setup.test("local_f"),

@@ -1,13 +1,13 @@
 """How the false-alarm budget is split among a node's tests."""
 
-from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS, check_names
+from navwatch.monitor.checks import DEFAULT_SHARES, SENSOR_TESTS, SOURCE_TESTS, check_names
 from navwatch.monitor.checks.family import Allotment
 from navwatch_protocol.model import Model, Role, Sensor, Source
 
 from .config import Detection
 
 
-def anchor_period(sensor: Sensor, detection: Detection) -> float:
+def anchor_period(sensor: Sensor, detection: Detection) -> float | None:
     return detection.anchor_period if sensor.anchor_period is None else sensor.anchor_period
 
 
@@ -26,21 +26,25 @@ def _roles(name: str, subject: Sensor | Source, detection: Detection) -> dict[st
 def allot(model: Model, detection: Detection) -> dict[str, dict[str, Allotment]]:
     """Each test's role and false-alarm probability per check, by subject.
 
-    The alarming tests' probabilities add up to the budget at the model's highest rate, which is safe by the
-    union bound. An advisory test gets what it would have as one of them, without taking from the others.
+    An alarm uses up `confirm` exceedances of one test. So however the checks are correlated, false alarms come no
+    more often than the expected exceedances divided by that, and these add up to the budget at the model's highest
+    rate. If `confirm` quiet checks lie between two alarms, each also uses up `confirm` crossings at that lag, and
+    the same holds of those. An advisory test gets what it would have as an alarming one, and takes from no other.
     """
     subjects: dict[str, Sensor | Source] = {**model.sensors, **model.sources}
     roles = {name: _roles(name, subject, detection) for name, subject in subjects.items()}
 
     def share(name: str, test: str) -> float:
-        return subjects[name].shares.get(test, detection.shares.get(test, 1.0))
+        return subjects[name].shares.get(test, detection.shares.get(test, DEFAULT_SHARES.get(test, 1.0)))
 
     total = sum(share(name, t) for name in roles for t, role in roles[name].items() if role == "alarm" and t != "limit")
-    per_share = detection.false_alarms_per_hour / (3600 * model.rate * (total or 1.0))
-    return {
-        name: {
-            test: Allotment(role, detection.pfa or min(max(per_share * share(name, test), 1e-30), 0.5))
-            for test, role in roles[name].items()
-        }
-        for name in roles
-    }
+
+    def allotment(name: str, test: str) -> Allotment:
+        if detection.pfa:
+            return Allotment(roles[name][test], detection.pfa)
+        per_second = detection.false_alarms_per_hour / 3600 * share(name, test) / (total or 1.0)
+        pfa = min(max(per_second * detection.confirm / model.rate, 1e-30), 0.5)
+        lag = detection.confirm if detection.clear_time * model.rate >= detection.confirm else 0
+        return Allotment(roles[name][test], pfa, per_second, lag)
+
+    return {name: {test: allotment(name, test) for test in roles[name]} for name in roles}

@@ -17,7 +17,7 @@ class Detection(Section):
     pfa: float | None = Field(None, ge=1e-20, le=0.5)
     window: int = Field(20, ge=2)
     mean_window: int = Field(100, ge=2, multiple_of=2)
-    anchor_period: float = Field(600.0, ge=0)
+    anchor_period: float | None = Field(None, ge=0)
     confirm: int = Field(3, ge=1, le=1_000_000)
     clear_ratio: float = Field(0.8, gt=0, le=1)
     clear_time: float = Field(30.0, ge=0)

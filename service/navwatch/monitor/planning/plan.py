@@ -3,6 +3,8 @@
 Making a plan can take a fraction of a second, for the thresholds. It touches no node, so any thread may do it.
 """
 
+import numpy as np
+
 from navwatch.monitor import checks
 from navwatch.monitor.checks.family import Allotment, SensorSetup, SourceSetup, Test
 from navwatch.monitor.checks.outlook import Outlook
@@ -43,7 +45,6 @@ class Plan:
                 model=model,
                 allotted=allotted[name],
                 anchor_period=budget.anchor_period(sensor, detection),
-                clear_ratio=detection.clear_ratio,
                 schedule=pinned.get(name),
             )
             for name, sensor in model.sensors.items()
@@ -87,13 +88,12 @@ class Plan:
     def _sensor(self, setup: SensorSetup) -> WatchedSensor:
         state = SensorState.planned(self.model, setup.subject, self._epoch, self._noise)
         families = checks.planned(checks.SensorChecks, setup)
-        levels = {"cr2": families.cr2.found.level, "cr2_rolling": families.rolling.rollers[0].found.level}
         return WatchedSensor(
             state=state,
             checks=families,
             latch=self._latch(list(setup.tests.values())),
-            hold=Hold(limit=self.detection.clear_ratio * max((levels[test].b2 for test in setup.tests), default=0.0)),
-            outlook=Outlook.planned(state, 3),
+            hold=Hold(furthest=np.zeros(state.n)),
+            outlook=Outlook.planned(state, 1 + len(families.ladder.rungs)),
         )
 
     def _source(self, setup: SourceSetup) -> WatchedSource:

@@ -101,7 +101,7 @@ class AlarmBook:
         return self.alarms[subject]
 
     def _in_context(self, alarm: Alarm) -> Alarm:
-        active = sorted(self.active(), key=blame.began) if alarm.active else []
+        active = blame.in_order(self.active()) if alarm.active else []
         statistical = alarm.active and alarm.kind in ("drift", "innovation")
         updated = alarm.model_copy(
             update={

@@ -10,6 +10,11 @@ def began(alarm: Alarm) -> float:
     return next((t for t in (alarm.onset, alarm.t) if t is not None), 0.0)
 
 
+def in_order(alarms: Iterable[Alarm]) -> list[Alarm]:
+    """By onset. An estimate cannot move before the innovations that move it, so a drift is last in a tie."""
+    return sorted(alarms, key=lambda alarm: (began(alarm), alarm.kind == "drift"))
+
+
 def weigh(active: Iterable[Alarm]) -> Blame | None:
     """Drift or aiding source? None unless there is a drift alarm, and evidence against a source as well.
 
@@ -17,7 +22,7 @@ def weigh(active: Iterable[Alarm]) -> Blame | None:
     sees the state. A failing source can jump, and disturbs its own innovations before it drags the estimate.
     Once the estimate has been dragged, every source suffers, so only what came before the drift alarm counts.
     """
-    ordered = sorted(active, key=began)
+    ordered = in_order(active)
     drift = next((alarm for alarm in ordered if alarm.kind == "drift"), None)
     sources = [alarm for alarm in ordered if alarm.kind == "innovation"]
     if drift is None or not (sources or drift.jumps):

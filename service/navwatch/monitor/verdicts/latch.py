@@ -17,12 +17,14 @@ class Latch(Struct):
     event: int = NOTHING
     quiet: float = 0.0
     """Seconds of quiet checks. It is -1 while they are not quiet, so that time counts from the first that is."""
+    settle: float = 0.0
+    """The subject's own wait before it clears, which counts if it is longer than `clear_time`."""
 
 
 @kernel
 def count_quiet(latch: Latch, live: float) -> None:
     latch.quiet = 0.0 if latch.quiet < 0 else latch.quiet + live
-    if latch.quiet >= latch.clear_time * (1 - 1e-9):
+    if latch.quiet >= max(latch.clear_time, latch.settle) * (1 - 1e-9):
         latch.active, latch.event = False, CLEAR
 
 

@@ -48,7 +48,7 @@ def sheet(
     for test in tests:
         for pfa in levels:
             if test in SENSOR_TESTS:
-                exact = float(cr2_law.threshold(pfa / 2 if test == "cr2_rolling" else pfa, mu))
+                exact = float(cr2_law.threshold(pfa, mu))
                 others = _printed_cr2(pfa, mu) if test == "cr2" else iter(())
             else:
                 exact = source_threshold(test, pfa, channels, detection, past)
@@ -58,7 +58,7 @@ def sheet(
                 rows.append(row | {"true_pfa": level} if papers else row)
     notes = []
     if set(tests) & set(SENSOR_TESTS):
-        notes.append(f"CR2: P2 / P1 = {', '.join(f'{ratio:g}' for ratio in mu)}.")
+        notes.append(f"CR2: P2 / P1 = {', '.join(f'{ratio:g}' for ratio in mu)}. For the ladder, Pfa is one rung's.")
     if set(tests) - set(SENSOR_TESTS):
         notes.append(f"Sources: {channels} channels, window {detection.window}, {past} past epochs.")
     if papers and "cr2" in tests and len(mu) > 1:

@@ -1,0 +1,160 @@
+"""Past estimates of a sensor, any of which can be carried to the present to serve as a no-failure reference.
+
+An anchor that is not being looked at costs nothing. With independent axes, it is carried by a closed form. Otherwise
+each anchor has the step from itself to the next, and these are multiplied together backwards from the present.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from navwatch.stats.jit import kernel
+from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_transposed, multiply_vector
+
+from .dynamics import INDEPENDENT, Reference, Step, carry, closed_form, extend, stand_still
+from .memory import Fixed, Matrix, Saved, Struct, Time
+from .sensor import SensorState, anchor, anchor_reset_axes
+
+
+class Anchor(Struct):
+    reference: Reference
+    t: Time = 0.0
+    """When the reference's mean and P2 hold."""
+    onward: Step
+    """To the next anchor, or to the present. Empty with independent axes."""
+    slot: float = 0.0
+    """When it was due to be taken, in seconds after `Anchors.start`."""
+    rung: float = 0.0
+    """The greatest age that it may be asked for."""
+
+
+class Anchors(Struct):
+    kept: list[Anchor]
+    count: int = 0
+    """How many are in use, the oldest first."""
+    start: Time = 0.0
+
+    step: Fixed[Step]
+    reached: int = 0
+    G: Fixed[Matrix]
+    Q: Fixed[Matrix]
+    """From anchor number `reached` to the present: the transition and the noise, in as many rows as are wanted."""
+    work: Fixed[Matrix]
+    more_work: Fixed[Matrix]
+
+    @classmethod
+    def planned(cls, room: int, m: int, independent: bool) -> Self:
+        empty = Step.none(0)
+        kept = [
+            Anchor(reference=Reference.blank(m), onward=empty if independent else Step.none(m)) for _ in range(room)
+        ]
+        G, Q, work, more_work = np.zeros((4, m, m))
+        return cls(kept=kept, step=Step.none(m), G=G, Q=Q, work=work, more_work=more_work)
+
+    def restore(self, saved: Saved) -> None:
+        """Other settings may give it other room. The oldest anchors are then the ones to go."""
+        used = saved["kept"][: saved["count"]][-len(self.kept) :]
+        self.count, self.start = len(used), saved["start"]
+        for own, stored in zip(self.kept, used, strict=False):
+            own.restore(stored)
+
+
+@kernel
+def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
+    """Take in the step to a new estimate, and the reset of single axes."""
+    dynamics, reset = sensor.dynamics, False
+    if dynamics.kind != INDEPENDENT:
+        if anchors.count:
+            extend(dynamics, anchors.kept[anchors.count - 1].onward, dynamics.step)
+        return
+    for i in range(sensor.n):
+        reset = reset or sensor.restart_axis[i] != 0
+    for k in range(anchors.count if reset else 0):
+        one = anchors.kept[k]
+        closed_form(dynamics, sensor.t - one.t, anchors.step)
+        carry(dynamics, anchors.step, one.reference)
+        anchor_reset_axes(sensor, one.reference)
+        one.t = sensor.t
+
+
+@kernel
+def take(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> None:
+    if anchors.count == len(anchors.kept):
+        drop(anchors, sensor, 0)
+    one = anchors.kept[anchors.count]
+    anchor(sensor, one.reference)
+    stand_still(one.onward)
+    one.t, one.slot, one.rung = sensor.t, slot, rung
+    anchors.count += 1
+
+
+@kernel
+def drop(anchors: Anchors, sensor: SensorState, index: int) -> None:
+    if index > 0 and sensor.dynamics.kind != INDEPENDENT:
+        extend(sensor.dynamics, anchors.kept[index - 1].onward, anchors.kept[index].onward)
+    anchors.count -= 1
+    for k in range(index, anchors.count):
+        one, later = anchors.kept[k], anchors.kept[k + 1]
+        copy_vector(later.reference.mean, one.reference.mean)
+        copy(later.reference.P2, one.reference.P2)
+        copy(later.onward.phi, one.onward.phi)
+        copy(later.onward.Q, one.onward.Q)
+        one.reference.born, one.t, one.slot, one.rung = later.reference.born, later.t, later.slot, later.rung
+
+
+@kernel
+def rewind(anchors: Anchors) -> None:
+    """Start looking back from the present again."""
+    anchors.reached = anchors.count
+
+
+@kernel
+def look_back(anchors: Anchors, sensor: SensorState, age: float, out: Reference) -> bool:
+    """Carry the youngest anchor that is fit for that age to the present, over as many states as `out` has.
+
+    False if there is none. Between one `rewind` and the next, the ages must rise and `out` must keep its size.
+    """
+    index = min(anchors.reached, anchors.count - 1)
+    elapsed = sensor.t - anchors.start
+    while index >= 0 and (elapsed - anchors.kept[index].slot < age or anchors.kept[index].rung < age):
+        index -= 1
+    if index < 0:
+        return False
+    one = anchors.kept[index]
+    out.born = one.reference.born
+    if sensor.dynamics.kind == INDEPENDENT:
+        copy_vector(one.reference.mean, out.mean)
+        copy(one.reference.P2, out.P2)
+        closed_form(sensor.dynamics, sensor.t - one.t, anchors.step)
+        carry(sensor.dynamics, anchors.step, out)
+    else:
+        _multiply_back(anchors, index, out)
+    anchors.reached = index
+    return True
+
+
+@kernel
+def _multiply_back(anchors: Anchors, index: int, out: Reference) -> None:
+    rows = len(out.mean)
+    G, work = anchors.G[:rows], anchors.work[:rows]
+    if anchors.reached == anchors.count:
+        identity(G)
+        fill(anchors.Q[:rows], 0.0)
+    for k in range(anchors.reached - 1, index - 1, -1):
+        _add_spread(anchors, anchors.kept[k].onward.Q, anchors.Q, rows)
+        multiply(G, anchors.kept[k].onward.phi, work)
+        copy(work, G)
+    multiply_vector(G, anchors.kept[index].reference.mean, out.mean)
+    copy(anchors.Q, out.P2)
+    _add_spread(anchors, anchors.kept[index].reference.P2, out.P2, rows)
+
+
+@kernel
+def _add_spread(anchors: Anchors, P: Matrix, total: Matrix, rows: int) -> None:
+    """total += G P G'."""
+    G, GP, GPG = anchors.G[:rows], anchors.work[:rows], anchors.more_work[:rows]
+    multiply(G, P, GP)
+    multiply_transposed(G, GP, GPG)
+    for i in range(rows):
+        for j in range(rows):
+            total[i, j] += GPG[i, j]

@@ -1,0 +1,222 @@
+"""CR2 against a ladder of references, so that one was always taken shortly before a drift began.
+
+A later reference has swallowed part of the drift, and an earlier one has gathered more P2. So there is a rung for
+each age A = A0, 2 A0, 4 A0... It takes an anchor every A / 2, and compares with the one whose age is in [A, 1.5 A).
+Its statistic hardly changes in A / 16, so it is checked only that often, at a Pfa that is so much the larger.
+Once it exceeds, it is checked every epoch. The comparison itself is in `regions`.
+"""
+
+import math
+from typing import ClassVar, Self
+
+from navwatch.monitor.anchors import Anchors, drop, follow_estimate, look_back, rewind, take
+from navwatch.monitor.dynamics import Reference, is_independent
+from navwatch.monitor.intake.flaws import SOUND
+from navwatch.monitor.memory import Fixed, Saved, Struct
+from navwatch.monitor.sensor import SensorState, has_overflowed
+from navwatch.stats import cr2
+from navwatch.stats.jit import kernel
+from navwatch_protocol.model import GaussMarkov, Role, Sensor
+
+from .drift import SensorFamily, keep, record
+from .family import OFF, Allotment, SensorSetup, Test, warm_up
+from .outlook import Outlook, consider
+from .regions import Comparison, Level, compare, conclude
+
+YOUNGEST = 8
+"""No rung is younger than this many epochs."""
+OLDEST = 86400.0
+CHECKS = 16
+"""In the time of a rung's age."""
+
+
+def ages(sensor: Sensor, rate: float, period: float | None) -> list[float]:
+    """Powers of two seconds, up to a day, the period, or the age at which P2 has stopped growing."""
+    oldest = min(period or OLDEST, OLDEST)
+    if isinstance(sensor.dynamics, GaussMarkov):
+        tau = sensor.dynamics.tau
+        oldest = min(oldest, 4 * (max(tau) if isinstance(tau, list) else tau))
+    last = math.floor(math.log2(max(oldest, 1e-6)))
+    return [2.0**k for k in range(min(math.ceil(math.log2(YOUNGEST / rate)), last), last + 1)]
+
+
+def rung_pfa(allotment: Allotment, age: float, rungs: int) -> float:
+    """The rungs share the test's budget equally."""
+    return allotment.pfa_every(age / CHECKS) / rungs
+
+
+def anchor_age(age: float, elapsed: float) -> float:
+    """That of the anchor which a rung compares with, so long after the first estimate."""
+    return age + elapsed % (age / 2)
+
+
+class Rung(Struct):
+    age: Fixed[float]
+    live: bool = False
+    """It has an anchor, and is not idle."""
+    found: Comparison
+
+
+class Ladder(SensorFamily):
+    TESTS: ClassVar[dict[str, Role]] = {"cr2_rolling": "alarm"}
+    SHARES: ClassVar[dict[str, float]] = {"cr2_rolling": 5.0}
+    """It is many tests in one."""
+
+    cr2_rolling: Test
+    anchors: Anchors
+    rungs: list[Rung]
+    elapsed: float = 0.0
+    """From the anchors' start to the previous estimate."""
+    check_all: bool = False
+    reference: Fixed[Reference]
+    """Over the sensor's axes."""
+    whole: Fixed[Reference]
+    """Over all the propagated states."""
+
+    @classmethod
+    def planned(cls, setup: SensorSetup) -> Self:
+        sensor, allotment = setup.subject, setup.allotted["cr2_rolling"]
+        A = ages(sensor, setup.model.rate, setup.anchor_period) if setup.is_on("cr2_rolling") else []
+        levels = [Level.planned(setup, rung_pfa(allotment, age, len(A))) for age in A]
+        m = len(setup.model.propagated_states(sensor))
+        return cls(
+            cr2_rolling=setup.test("cr2_rolling"),
+            # Of a rung's three anchors, the rung below has the youngest too.
+            anchors=Anchors.planned(2 * len(A) + 2, m, is_independent(sensor)),
+            rungs=[Rung(age=age, found=Comparison(level=level)) for age, level in zip(A, levels, strict=True)],
+            reference=Reference.blank(len(sensor.states)),
+            whole=Reference.blank(m),
+        )
+
+    def restore(self, saved: Saved) -> None:
+        """Other settings may give it other rungs, which have then yet to be checked."""
+        super().restore(saved)
+        self.check_all |= len(saved["rungs"]) != len(self.rungs)
+
+    @kernel
+    def step(self, sensor: SensorState) -> None:
+        anchors, test = self.anchors, self.cr2_rolling
+        if test.role == OFF:
+            anchors.count = 0
+            return
+        if sensor.restart_all or (anchors.count == 0 and not sensor.normal.away):
+            anchors.count, anchors.start, self.elapsed, self.check_all = 0, sensor.t, 0.0, True
+            take(anchors, sensor, 0.0, self.rungs[-1].age)
+        else:
+            follow_estimate(anchors, sensor)
+        if sensor.normal.away:
+            _stand_back(self, sensor)
+        else:
+            _climb(self, sensor)
+        if sensor.normal.comparable:
+            _compare_with_normal(self, sensor)
+        strongest = _strongest(self)
+        if strongest >= 0 and sensor.flaw.kind == SOUND:
+            record(test, self.rungs[strongest].found, sensor.t)
+        else:
+            test.ratio, test.run = 0.0, 0
+            warm_up(test, sensor.t)
+
+    @kernel
+    def offer(self, sensor: SensorState) -> None:
+        strongest = _strongest(self)
+        rewind(self.anchors)
+        if strongest >= 0 and look_back(self.anchors, sensor, self.rungs[strongest].age, self.whole):
+            keep(sensor, self.cr2_rolling, self.whole, self.rungs[strongest].found)
+
+    @kernel
+    def survey(self, outlook: Outlook) -> None:
+        sensor = outlook.sensor
+        rewind(self.anchors)
+        for rung in self.rungs:
+            if rung.live and sensor.normal.comparable and _is_normals(self, sensor, rung):
+                consider(outlook, self.cr2_rolling, sensor.normal.reference, rung.found, rung.age)
+            elif rung.live and look_back(self.anchors, sensor, rung.age, self.reference):
+                consider(outlook, self.cr2_rolling, self.reference, rung.found, rung.age)
+
+
+@kernel
+def _has_turned(before: float, now: float, period: float) -> bool:
+    """Whether a multiple of the period has passed. One that has not rules out those of all longer periods."""
+    return now >= (math.floor(before / period) + 1) * period
+
+
+@kernel
+def _climb(ladder: Ladder, sensor: SensorState) -> None:
+    """Check the rungs that are due or exceeding, and take an anchor for those that want one."""
+    anchors, before, now = ladder.anchors, ladder.elapsed, sensor.t - ladder.anchors.start
+    due, exceeding, wanted = True, False, 0.0
+    rewind(anchors)
+    for rung in ladder.rungs:
+        due = due and _has_turned(before, now, rung.age / CHECKS)
+        if due or ladder.check_all or rung.found.ratio > 1:
+            _check(ladder, sensor, rung)
+            exceeding = exceeding or rung.found.ratio > 1
+        if due and _has_turned(before, now, rung.age / 2):
+            wanted = rung.age
+    ladder.elapsed, ladder.check_all = now, False
+    if wanted:
+        for index in range(anchors.count - 1, -1, -1):  # After a gap, an old anchor may be all the evidence there is.
+            one = anchors.kept[index]
+            if now - one.slot >= 1.5 * one.rung and (not exceeding or anchors.count == len(anchors.kept)):
+                drop(anchors, sensor, index)
+        take(anchors, sensor, now - min(now % (wanted / 2), sensor.pulse.interval), wanted)
+
+
+@kernel
+def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
+    """A rung is idle if the epochs are too far apart for it, or the filter has learnt nothing in its time.
+
+    The oldest never is, so that an estimate which moves for no reason is still seen.
+    """
+    reference, A = ladder.reference, rung.age
+    oldest = ladder.rungs[-1].age == A or sensor.t - ladder.anchors.start < 2 * A
+    rung.live, rung.found.ratio = False, 0.0
+    if not (oldest or 0.75 * YOUNGEST * sensor.pulse.interval <= A):
+        return
+    if not (look_back(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
+        return
+    rung.live = oldest
+    for i in range(sensor.n):
+        rung.live = rung.live or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
+    rung.live = rung.live and not has_overflowed(sensor, reference)
+    if rung.live:
+        compare(sensor, reference, rung.found)
+        conclude(rung.found, reference, sensor.t)
+
+
+@kernel
+def _stand_back(ladder: Ladder, sensor: SensorState) -> None:
+    """While a drift is in the estimate, no anchor may take it for normal: its end would then look like a new one."""
+    anchors = ladder.anchors
+    while anchors.count and anchors.kept[anchors.count - 1].reference.born > sensor.normal.reference.born:
+        drop(anchors, sensor, anchors.count - 1)
+    for rung in ladder.rungs:
+        rung.live, rung.found.ratio = False, 0.0
+    ladder.elapsed, ladder.check_all = sensor.t - anchors.start, True
+
+
+@kernel
+def _is_normals(ladder: Ladder, sensor: SensorState, rung: Rung) -> bool:
+    """Whether it is the rung that raised the alarm, or else the nearest that there is."""
+    age = min(max(sensor.normal.age, ladder.rungs[0].age), ladder.rungs[-1].age)
+    return rung.age <= age < 2 * rung.age
+
+
+@kernel
+def _compare_with_normal(ladder: Ladder, sensor: SensorState) -> None:
+    """While an alarm stands, the rung that raised it keeps its anchor, or the fault would roll out of the ladder."""
+    for rung in ladder.rungs:
+        if _is_normals(ladder, sensor, rung):
+            compare(sensor, sensor.normal.reference, rung.found)
+            conclude(rung.found, sensor.normal.reference, sensor.t)
+            rung.live = True
+
+
+@kernel
+def _strongest(ladder: Ladder) -> int:
+    best, ratio = -1, -1.0
+    for k in range(len(ladder.rungs)):
+        if ladder.rungs[k].live and ladder.rungs[k].found.ratio >= ratio:
+            best, ratio = k, ladder.rungs[k].found.ratio
+    return best
