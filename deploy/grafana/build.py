@@ -179,7 +179,7 @@ def node() -> Json:
     centre, band = f"navwatch_sensor_reference{axis}", f"navwatch_sensor_band{axis}"
     estimate = graph(
         "$axis inside its no-failure band",
-        "Outside the band, CR2 is sure to exceed. The band narrows each time a rolling reference restarts.",
+        "Outside the band, CR2 is sure to exceed. The band is that of the sharpest reference, or the furthest.",
         {f"navwatch_sensor_estimate{axis}": "estimate", f"{centre} + {band}": "upper", f"{centre} - {band}": "lower"},
         24,
         unit="sci",
@@ -237,7 +237,7 @@ def node() -> Json:
             graph(
                 "Smallest detectable drift",
                 "At 90% probability: what 'no alarm' is worth. A gap means that none would be seen.",
-                {f"navwatch_sensor_detectable_drift{{{NODE}}} < +Inf": "{{subject}}"},
+                {f"navwatch_sensor_axis_detectable_drift{{{NODE}}} < +Inf": "{{subject}} {{axis}}"},
                 8,
                 unit="sci",
                 custom=logarithmic,

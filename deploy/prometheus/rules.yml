@@ -45,8 +45,8 @@ groups:
         annotations:
           summary: "{{ $labels.node }}: {{ $labels.subject }} is no longer being tested"
           description: >-
-            A fault there would raise no alarm. The status page gives the reason; restore the data, or the aiding that
-            makes it observable.
+            A fault there, or on one of its axes, would raise no alarm. The status page gives the reason; restore the
+            data, or the aiding that makes it observable.
 
       - alert: NavwatchUnacknowledged
         expr: navwatch_alarm_unacknowledged == 1 unless navwatch_alarm_active == 1 unless navwatch_alarm_shelved == 1

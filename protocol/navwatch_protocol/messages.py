@@ -105,6 +105,8 @@ class SensorStatus(_Message):
     K1: float | None = Field(None, description="Both confidence regions are drawn at this squared distance.")
     band: list[float] | None = Field(None, description="Distance from the reference, by axis, that is sure to exceed.")
     detectable_drift: float | None = Field(None, description="Smallest drift seen at 90% on the worst axis.")
+    detectable_by_axis: list[float | None] | None = Field(None, description="The same for each; null if unwatched.")
+    unwatched_axes: list[str] = Field([], description="Those on which no drift would raise an alarm now.")
     off_schedule: bool = Field(False, description="The reported P1 is not the one that the pinned schedule assumed.")
 
 
@@ -120,7 +122,7 @@ class Status(_Message):
     t: float | None
     time: str | None = None
     health: Health = Field(description="degraded: some subject is not being tested. blind: none is.")
-    unwatched: list[str] = Field([], description="Subjects for which no alarming test is running.")
+    unwatched: list[str] = Field([], description="Subjects with no alarming test running, or an axis unwatched.")
     epochs: int
     rejected: int
     resets: int

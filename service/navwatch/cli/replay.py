@@ -80,13 +80,13 @@ def _summarise(result: dict[str, Any], ends: dict[str, float | None]) -> None:
             own = [test for test in tests if test["subject"] == subject]
             alarming = [test for test in own if test["role"] == "alarm"]
             top = max(alarming or own, key=lambda test: test["max_ratio"])
-            drift = node["detectable_drift"].get(subject)
+            drifts = [f"{drift:.2g}" if drift else "none" for drift in node["detectable_by_axis"].get(subject) or ()]
             checks = max(test["checks"] for test in own)
             peak = Text(f"{top['max_ratio']:.3g}", "red" if top["max_ratio"] > 1 and alarming else "")
             test = top["test"] + ("" if alarming else " (advisory)")
             active = any(alarm["subject"] == subject for alarm in node["active"])
             state = Text("in alarm", "red") if active else top["state"]
-            table.add_row(subject, str(checks), test, peak, state, f"{drift:.2g}" if drift else "")
+            table.add_row(subject, str(checks), test, peak, state, ", ".join(drifts))
             if alarming and (not checks or all(test["state"] in ("no_data", "unobservable") for test in alarming)):
                 untested.append(f"{name}/{subject}")
         console.print(table)

@@ -1,5 +1,7 @@
 """All that a node remembers, and the compiled path of an epoch through it: intake, checks, verdicts."""
 
+import math
+
 from navwatch.stats.jit import Array, entry, kernel
 
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
@@ -10,7 +12,8 @@ from .intake.fields import Epoch, open_frame, scalar, seek
 from .intake.flaws import SOUND, Flaw
 from .intake.freshness import Pulse, feed
 from .memory import Fixed, Lasting, Struct, in_turn
-from .sensor import RUNNING, SensorState, follow, notice_reset
+from .sensor import SensorState, finish, follow, notice_reset
+from .sight import Sight, learn, sees
 from .source import SourceState, read_innovation, whiten
 from .verdicts import hold
 from .verdicts.jumps import Jump, note_jump
@@ -21,6 +24,7 @@ DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
 
 class WatchedSensor(Struct):
     state: SensorState
+    sight: Sight
     checks: SensorChecks
     latch: Latch
     hold: hold.Hold
@@ -85,7 +89,8 @@ def _run_sensor(watched: WatchedSensor, t: float) -> bool:
     hold.carry_normal(watched.hold, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
-    sensor.phase, sensor.declared = RUNNING, False
+    learn(watched.sight, sensor)
+    finish(sensor)
     if sensor.flaw.kind != SOUND:
         return False
     _judge_sensor(watched)
@@ -164,3 +169,6 @@ def survey(watched: WatchedSensor) -> None:
     """Bring the sensor's outlook up to date."""
     begin(watched.outlook)
     _survey(watched.checks, watched.outlook)
+    for i in range(watched.state.n):
+        if not sees(watched.sight, watched.state, i):
+            watched.outlook.detectable[i] = math.inf

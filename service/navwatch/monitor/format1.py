@@ -65,7 +65,7 @@ def _sensor(old: Saved) -> Saved:
         "P1": P1,
         "L1": np.linalg.cholesky(P1[:n, :n]) if old["started"] else None,
         "diagonal": old["diagonal"],
-        "sigmas": old["ceiling"],
+        "previous_P1": P1,
         "phase": RUNNING if old["started"] else UNSTARTED,
         "declared": old["restart"],
     }
@@ -87,7 +87,8 @@ def _sensor(old: Saved) -> Saved:
     age = old["t"] - reference(normal)["born"]
     b2 = max((old[test]["level"] for test in ("cr2", "cr2_rolling") if test in old), default=0.0)
     state["normal"] = {"reference": reference(normal), "age": age, "b2": b2, "away": old["active"]}
-    return {"state": state, "checks": {"cr2": cr2, "ladder": ladder}, "hold": {"kind": kind}}
+    sight = {"t": np.full(n, old["t"])}
+    return {"state": state, "sight": sight, "checks": {"cr2": cr2, "ladder": ladder}, "hold": {"kind": kind}}
 
 
 def _last_step(old: Saved) -> Saved:

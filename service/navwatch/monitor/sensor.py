@@ -61,8 +61,7 @@ class SensorState(Struct):
     """The Cholesky factor of P1, over the axes."""
     diagonal: bool = False
     """Only variances were sent, so the correlations are unknown."""
-    sigmas: Vector
-    """Of the previous estimate."""
+    previous_P1: Matrix
     normal: Normal
 
     phase: int = UNSTARTED
@@ -89,7 +88,7 @@ class SensorState(Struct):
             x=np.zeros(m),
             P1=np.zeros((m, m)),
             L1=np.zeros((n, n)),
-            sigmas=np.zeros(m),
+            previous_P1=np.zeros((m, m)),
             normal=Normal(reference=Reference.blank(m)),
             restart_axis=np.zeros(n),
             sent=Reference.blank(m),
@@ -160,21 +159,26 @@ def notice_reset(sensor: SensorState) -> bool:
 
     The ceiling on each sigma assumes the worst correlations and twice the noise, so only a reset can pass it.
     """
-    step, sigmas, P1, grown = sensor.dynamics.step, sensor.sigmas, sensor.P1, 0
+    step, before, P1, grown = sensor.dynamics.step, sensor.previous_P1, sensor.P1, 0
     for i in range(sensor.n):
         carried = 0.0
-        for j in range(len(sigmas)):
+        for j in range(len(before)):
             if step.phi[i, j] != 0:
-                carried += abs(step.phi[i, j]) * sigmas[j]
+                carried += abs(step.phi[i, j]) * math.sqrt(before[j, j])
         passed = P1[i, i] > GROWTH * (carried * carried + 2 * step.Q[i, i])
         sensor.restart_axis[i] = passed and sensor.phase == RUNNING
         grown += sensor.restart_axis[i]
-    for i in range(len(sigmas)):
-        sigmas[i] = math.sqrt(P1[i, i])
     # Where the axes are independent, those that were not reset keep their evidence.
     whole = grown == sensor.n or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
     sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
     return grown > 0
+
+
+@kernel
+def finish(sensor: SensorState) -> None:
+    """The checks have had this estimate."""
+    copy(sensor.P1, sensor.previous_P1)
+    sensor.phase, sensor.declared = RUNNING, False
 
 
 @kernel

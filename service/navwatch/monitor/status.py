@@ -53,19 +53,26 @@ def _fill(message: Json, watch: Watch, silent: bool) -> None:
         fresh = pulse.fed and pulse.t >= oldest
         unused = isinstance(state, SourceState) and state.unused and state.unused_t >= oldest
         tests = _tests(watch, name, oldest, _why_no_data(silent, unused, state.flaw.run > 0))
-        message["tests"] += tests
-        if any(test["role"] == "alarm" and "reason" not in test for test in tests):
-            intervals.append(pulse.interval)
-        elif name in plan.alarming and not unused:
-            unwatched.append(name)
+        running = any(test["role"] == "alarm" and "reason" not in test for test in tests)
+        unseen: list[str] = []
         if isinstance(state, SourceState):
             factors = _variance_factors(state) if fresh and state.ring.count else {}
             message["sources"][name] = {"channels": plan.model.sources[name].channels, "variance_factor": factors}
         else:
             sensor = plan.model.sensors[name]
-            message["sensors"][name] = {"states": sensor.states, "unit": sensor.unit}
+            entry: Json = {"states": sensor.states, "unit": sensor.unit}
+            message["sensors"][name] = entry
             if fresh:
-                message["sensors"][name] |= _sensor(watch.sensors[name], name, sensor, message["notes"])
+                entry |= _sensor(watch.sensors[name], name, sensor, message["notes"])
+            if fresh and running:
+                unseen = entry["unwatched_axes"]
+                running = len(unseen) < len(sensor.states)
+                _disclaim(tests, name, unseen, message["notes"])
+        message["tests"] += tests
+        if running:
+            intervals.append(pulse.interval)
+        if unseen or (not running and name in plan.alarming and not unused):
+            unwatched.append(name)
     message["unwatched"] = sorted(unwatched)
     message["health"] = "blind" if not intervals else "degraded" if unwatched else "ok"
     period = min(intervals, default=0.0)
@@ -104,6 +111,16 @@ def _tests(watch: Watch, subject: str, oldest: float, why_no_data: str) -> list[
     return entries
 
 
+def _disclaim(tests: list[Json], sensor: str, unseen: list[str], notes: list[str]) -> None:
+    """`ok` is a claim about every axis."""
+    if unseen:
+        reason = f"the filter cannot see {' or '.join(unseen)} now, so a drift there would not show"
+        notes.append(f"{sensor}: {reason}.")
+        for test in tests:
+            if test["state"] == "ok":
+                test |= {"state": "unobservable", "reason": reason}
+
+
 def _why_no_data(silent: bool, unused: bool, refused: bool) -> str:
     if silent:
         return "nothing is arriving from the node"
@@ -125,13 +142,15 @@ def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str])
     entry = {"estimate": x, "P1": P1, "reference": mean, "P2": P2}
     if 0 < K1 < HUGE and math.isfinite(sum(band)):
         entry |= {"K1": K1, "band": band}
-    drift = max(outlook.detectable.tolist())
-    entry["detectable_drift"] = drift if math.isfinite(drift) else None
+    drifts = [drift if math.isfinite(drift) else None for drift in outlook.detectable.tolist()]
+    unseen = [axis for axis, drift in zip(sensor.states, drifts, strict=True) if drift is None]
+    worst = None if unseen else max(outlook.detectable.tolist())
+    entry |= {"detectable_drift": worst, "detectable_by_axis": drifts, "unwatched_axes": unseen}
     cr2 = watched.checks.cr2
     entry["off_schedule"] = cr2.off_schedule and len(cr2.schedule) > 0
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
-    if not (any(x) or any(mean) or sensor.resolution) and math.isfinite(drift):
+    if not (any(x) or any(mean) or sensor.resolution) and any(drifts):
         notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
     if note := hold.NOTES.get(watched.hold.kind):
         notes.append(f"{name}: {note}.")

@@ -30,7 +30,7 @@ class Track:
         ratios: dict[str, float] = {}
         for test in message["tests"]:
             subject = test["subject"]
-            if test["state"] in ("ok", "exceeded") and (test["role"] == "alarm" or subject not in self._alarming):
+            if test["ratio"] is not None and (test["role"] == "alarm" or subject not in self._alarming):
                 peak = peaks[subject, test["test"]] or test["ratio"]
                 ratios[subject] = min(max(ratios.get(subject, 0.0), peak), 1e30)
         row = [ratios.get(subject, math.nan) for subject in self.subjects]

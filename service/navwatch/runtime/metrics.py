@@ -26,7 +26,7 @@ FAMILIES = {
     "lost_epochs_total": "Epochs missing from the node's seq.",
     "shed_messages_total": "Messages dropped because the service was out of capacity.",
     "resets_total": "Filter resets and restarts.",
-    "subject_watched": "1 while a test that can alarm is running on the subject.",
+    "subject_watched": "1 while a test that can alarm is running on the subject, and sees its every axis.",
     "test_state": "1 for the test's present state.",
     "test_ratio": "Statistic over threshold; above 1 it exceeds. Absent while the test is not running.",
     "test_ratio_peak": "Highest ratio of the last 30 to 60 seconds.",
@@ -38,6 +38,7 @@ FAMILIES = {
     "sensor_p1": "The filter's variance.",
     "sensor_p2": "The no-failure variance of that reference.",
     "sensor_detectable_drift": "Smallest drift seen at 90% probability on the worst axis; +Inf if none would be.",
+    "sensor_axis_detectable_drift": "The same for each axis; +Inf while the filter cannot see it.",
     "sensor_off_schedule": "1 while P1 is not what the pinned schedule assumed.",
     "variance_factor": "Mean squared whitened innovation; 1 for a consistent filter.",
     "alarm_active": "1 while the subject is in alarm.",
@@ -86,6 +87,9 @@ def _add_node(lines: Lines, node: NodeView, status: Json, age: float) -> None:
         labels = f'{own},subject="{name}"'
         lines["sensor_detectable_drift"].append(f"{labels}}} {sensor.get('detectable_drift') or '+Inf'}")
         lines["sensor_off_schedule"].append(f"{labels}}} {sensor.get('off_schedule', False):d}")
+        for i, state in enumerate(sensor["states"]):
+            drift = sensor["detectable_by_axis"][i] if "detectable_by_axis" in sensor else None
+            lines["sensor_axis_detectable_drift"].append(f'{labels},axis="{_escaped(state)}"}} {drift or "+Inf"}')
         for i, state in enumerate(sensor["states"] if "band" in sensor else ()):
             values = [sensor[part][i] for part in ("estimate", "reference", "band")]
             values += [sensor["P1"][i][i], sensor["P2"][i][i]]

@@ -57,7 +57,9 @@ class Replay:
             message = node.status()
             nodes[name] = {key: message[key] for key in ("epochs", "rejected", "resets", "lost", "health", "notes")}
             nodes[name] |= {"rejects": dict(node.rejects), "active": [a for a in message["alarms"] if a["active"]]}
-            nodes[name]["detectable_drift"] = {k: s.get("detectable_drift") for k, s in message["sensors"].items()}
+            nodes[name]["unwatched"] = message["unwatched"]
+            for key in ("detectable_drift", "detectable_by_axis"):
+                nodes[name][key] = {sensor: entry.get(key) for sensor, entry in message["sensors"].items()}
             tallies = node.tallies()
             for test in message["tests"]:
                 entry = {key: test[key] for key in ("subject", "test", "role", "checks", "exceedances", "state")}

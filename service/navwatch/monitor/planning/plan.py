@@ -17,6 +17,7 @@ from navwatch.monitor.intake.freshness import Pulse
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.memory import Layout
 from navwatch.monitor.sensor import SensorState
+from navwatch.monitor.sight import Sight
 from navwatch.monitor.source import SourceState
 from navwatch.monitor.verdicts.hold import Hold
 from navwatch.monitor.verdicts.jumps import Jump
@@ -90,6 +91,7 @@ class Plan:
         families = checks.planned(checks.SensorChecks, setup)
         return WatchedSensor(
             state=state,
+            sight=Sight.planned(state.n),
             checks=families,
             latch=self._latch(list(setup.tests.values())),
             hold=Hold(furthest=np.zeros(state.n)),

@@ -60,11 +60,12 @@ function card(status, history, name, tests) {
   const sensor = status.sensors[name];
   const alarming = tests.filter((test) => test.role === "alarm");
   const own = alarming.length ? alarming : tests;
-  const best = ["exceeded", "ok", "warming_up", "unobservable"].find((s) => own.some((test) => test.state === s));
+  const best = ["exceeded", "ok", "unobservable", "warming_up"].find((s) => own.some((test) => test.state === s));
   const inAlarm = status.alarms.some((alarm) => alarm.subject === name && alarm.active);
   const condition = inAlarm ? "alarm" : (best ?? "no_data");
   const facts = [alarming.length ? null : "advisory", own.find((test) => test.state === condition)?.reason];
-  if (sensor?.detectable_drift) facts.push(`smallest detectable drift ${number(sensor.detectable_drift, 2)} ${sensor.unit ?? ""}`);
+  const drifts = sensor?.detectable_by_axis?.flatMap((drift, i) => (drift ? [`${sensor.states[i]} ${number(drift, 2)}`] : []));
+  if (drifts?.length) facts.push(`smallest detectable drift: ${drifts.join(", ")} ${sensor.unit ?? ""}`);
   const factor = status.sources[name]?.variance_factor.regional;
   if (factor !== undefined) facts.push(`variance factor ${number(factor, 2)}`);
   const ratios = history?.ratios[name];
