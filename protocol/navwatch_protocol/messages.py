@@ -65,7 +65,9 @@ class Alarm(_Message):
     statistic: float | None = None
     threshold: float | None = None
     axis: str | None = Field(None, description="The state or channel most to blame.")
-    size: float | None = Field(None, description="How far that axis moved, or that channel's offset or scatter.")
+    size: float | None = Field(
+        None, description="That channel's offset or scatter; or how far that axis's estimate moved, not the drift."
+    )
     expected: float | None = Field(None, description="The healthy standard deviation of `size`.")
     onset: float | None = Field(None, description="Estimated node time at which the fault began.")
     since: float | None = Field(None, description="Node time at which the alarm was raised.")

@@ -45,19 +45,20 @@ class SensorFamily(Struct):
     def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:
         """For an alarm that the named test has raised."""
         n, normal, unit = sensor.n, sensor.normal, setup.subject.unit
-        w, P1, P2 = (
-            sensor.x[:n] - normal.reference.mean[:n],
-            sensor.P1.diagonal()[:n],
-            normal.reference.P2.diagonal()[:n],
-        )
+        w = sensor.x[:n] - normal.reference.mean[:n]
+        P1, P2 = sensor.P1.diagonal()[:n], normal.reference.P2.diagonal()[:n]
         sigma = setup.subject.sigma_scale * np.sqrt(np.maximum(P2 - P1, (cr2.MU_FLOOR - 1) * P1))
         i = int(np.argmax(np.abs(w) / sigma))
         axis = setup.subject.states[i]
         what = (
-            f"{setup.name} drift: {axis} moved {quantity(w[i], unit, '+')} since {seconds(normal.reference.born)}, "
-            f"where {quantity(sigma[i], unit)} is normal, starting near {seconds(normal.onset)}"
+            f"{setup.name} drift on {axis}, from near {seconds(normal.onset)}: the filter's estimate has moved "
+            f"{quantity(w[i], unit, '+')} since {seconds(normal.reference.born)}, where {quantity(sigma[i], unit)} "
+            "is normal"
         )
-        advice = "The filter is absorbing it, so check the sensor and compare the position with an independent fix."
+        advice = (
+            "The estimate lags, so the drift itself may be far larger. Check the sensor, and compare the position "
+            "with an independent fix."
+        )
         return Finding(what, advice, axis, float(w[i]), float(sigma[i]), normal.onset)
 
 
