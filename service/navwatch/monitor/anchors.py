@@ -11,7 +11,7 @@ import numpy as np
 from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_transposed, multiply_vector
 
-from .dynamics import INDEPENDENT, Reference, Step, carry, closed_form, extend, stand_still
+from .dynamics import INDEPENDENT, Reference, Step, carry_axes, closed_form, extend, stand_still
 from .memory import Fixed, Matrix, Saved, Struct, Time
 from .sensor import SensorState, anchor, anchor_reset_axes
 
@@ -72,7 +72,7 @@ def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
     for k in range(anchors.count if reset else 0):
         one = anchors.kept[k]
         closed_form(dynamics, sensor.t - one.t, anchors.step)
-        carry(dynamics, anchors.step, one.reference)
+        carry_axes(anchors.step, one.reference, one.reference)
         anchor_reset_axes(sensor, one.reference)
         one.t = sensor.t
 
@@ -123,10 +123,8 @@ def look_back(anchors: Anchors, sensor: SensorState, age: float, out: Reference)
     one = anchors.kept[index]
     out.born = one.reference.born
     if sensor.dynamics.kind == INDEPENDENT:
-        copy_vector(one.reference.mean, out.mean)
-        copy(one.reference.P2, out.P2)
         closed_form(sensor.dynamics, sensor.t - one.t, anchors.step)
-        carry(sensor.dynamics, anchors.step, out)
+        carry_axes(anchors.step, one.reference, out)
     else:
         _multiply_back(anchors, index, out)
     anchors.reached = index

@@ -113,17 +113,25 @@ def extend(dynamics: Dynamics, step: Step, later: Step) -> None:
 
 
 @kernel
-def carry(dynamics: Dynamics, step: Step, reference: Reference) -> None:
-    mean, P2, phi = reference.mean, reference.P2, step.phi
+def carry_axes(step: Step, reference: Reference, out: Reference) -> None:
+    """For independent axes. `out` may be the reference itself."""
+    phi, n = step.phi, len(out.mean)
+    for i in range(n):
+        out.mean[i] = phi[i, i] * reference.mean[i]
+        for j in range(n):
+            out.P2[i, j] = reference.P2[i, j] * phi[i, i] * phi[j, j] + step.Q[i, j]
+
+
+@kernel
+def carry(dynamics: Dynamics, reference: Reference) -> None:
+    """From the previous estimate to this one."""
+    step = dynamics.step
     if dynamics.kind == INDEPENDENT:
-        for i in range(len(mean)):
-            mean[i] *= phi[i, i]
-            for j in range(len(mean)):
-                P2[i, j] = P2[i, j] * phi[i, i] * phi[j, j] + step.Q[i, j]
+        carry_axes(step, reference, reference)
     else:
-        multiply_vector(phi, mean, dynamics.A[0])
-        copy_vector(dynamics.A[0], mean)
-        _spread(dynamics, step, P2)
+        multiply_vector(step.phi, reference.mean, dynamics.A[0])
+        copy_vector(dynamics.A[0], reference.mean)
+        _spread(dynamics, step, reference.P2)
 
 
 @kernel
@@ -137,8 +145,9 @@ def closed_form(dynamics: Dynamics, dt: float, step: Step) -> None:
     """For independent axes."""
     for i in range(len(step.phi)):
         f = dynamics.F[i, i]
-        step.phi[i, i] = math.exp(f * dt) if f else 1.0
-        step.Q[i, i] = dynamics.Qc[i, i] * (math.expm1(2 * f * dt) / (2 * f) if f else dt)
+        change = math.expm1(f * dt) if f else 0.0
+        step.phi[i, i] = 1 + change
+        step.Q[i, i] = dynamics.Qc[i, i] * (change * (2 + change) / (2 * f) if f else dt)
 
 
 @kernel

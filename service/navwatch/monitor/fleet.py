@@ -63,7 +63,7 @@ class Fleet:
 
     def receive(self, name: str, kind: str, payload: Any) -> None:
         """Handle any message on the spot, thresholds included."""
-        if kind not in ("model", "epoch", "command") or self.node(name) is None:
+        if kind not in ("epoch", "model", "command") or not (name in self._nodes or self.node(name)):
             return
         node = self._nodes[name]
         if node.watch is None and kind != "model" and node.model_problem is None and self.rules.stands_alone(name):

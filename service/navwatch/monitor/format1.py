@@ -63,7 +63,7 @@ def _sensor(old: Saved) -> Saved:
         "t": old["fed_t"],
         "x": old["x"],
         "P1": P1,
-        "L1": np.linalg.cholesky(P1[:n, :n]) if old["started"] else None,
+        "W": np.linalg.inv(np.linalg.cholesky(P1[:n, :n])) if old["started"] else None,
         "diagonal": old["diagonal"],
         "previous_P1": P1,
         "phase": RUNNING if old["started"] else UNSTARTED,

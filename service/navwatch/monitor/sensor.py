@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from navwatch.stats.jit import kernel
-from navwatch.stats.linalg import cholesky, copy, copy_vector
+from navwatch.stats.linalg import cholesky, copy, copy_vector, invert_lower
 from navwatch_protocol.model import Model, Sensor, square
 
 from .dynamics import INDEPENDENT, REPORTED, Dynamics, Reference, gather_reported, propagated, step_to
@@ -57,8 +57,8 @@ class SensorState(Struct):
     t: Time = 0.0
     x: Vector
     P1: Matrix
-    L1: Matrix
-    """The Cholesky factor of P1, over the axes."""
+    W: Matrix
+    """The inverse of the Cholesky factor of P1, over the axes."""
     diagonal: bool = False
     """Only variances were sent, so the correlations are unknown."""
     previous_P1: Matrix
@@ -71,6 +71,7 @@ class SensorState(Struct):
     restart_axis: Indices
     """Which references start again from this estimate: all of them, or these axes of each."""
     sent: Fixed[Reference]
+    root: Fixed[Matrix]
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:
@@ -87,7 +88,8 @@ class SensorState(Struct):
             pulse=Pulse(),
             x=np.zeros(m),
             P1=np.zeros((m, m)),
-            L1=np.zeros((n, n)),
+            W=np.zeros((n, n)),
+            root=np.zeros((n, n)),
             previous_P1=np.zeros((m, m)),
             normal=Normal(reference=Reference.blank(m)),
             restart_axis=np.zeros(n),
@@ -109,15 +111,16 @@ def _read(sensor: SensorState) -> bool:
     epoch, flaw, order, n = sensor.epoch, sensor.flaw, sensor.dynamics.order, sensor.n
     if not (has_shape(flaw, epoch.x, epoch.states, VECTOR) and has_shape(flaw, epoch.P, epoch.states, SQUARE)):
         return False
-    x, P1, L1 = sensor.sent.mean, sensor.sent.P2, sensor.L1
+    x, P1 = sensor.sent.mean, sensor.sent.P2
     for i in range(len(x)):
         x[i] = epoch.x.values[order[i]]
     gather(epoch.P, order, P1, len(x))
     if not (is_covariance(flaw, epoch.P, P1, n, True) and is_finite(flaw, epoch.x, x, n)):
         return False
-    if not cholesky(P1, L1):
-        cholesky(sensor.P1, L1)
+    if not cholesky(P1, sensor.root):
         return refuse(flaw, INDEFINITE, epoch.P, 0, 0.0)
+    copy(sensor.root, sensor.W)
+    invert_lower(sensor.W)
     copy_vector(x, sensor.x)
     copy(P1, sensor.P1)
     sensor.diagonal = epoch.P.columns == VECTOR

@@ -7,7 +7,7 @@ import numpy as np
 
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.jit import Array, kernel
-from navwatch.stats.linalg import cholesky, copy, copy_vector, dot, solve_lower
+from navwatch.stats.linalg import cholesky, copy_vector, dot, solve_lower
 from navwatch_protocol.codec import SOURCE_FIELDS
 from navwatch_protocol.model import Model
 
@@ -69,7 +69,6 @@ class SourceState(Struct):
     factor_before: float = 0.0
     """The variance factor of all the epochs before this one, or 0 while that is not known."""
     S: Fixed[Matrix]
-    root: Fixed[Matrix]
 
     @classmethod
     def planned(cls, model: Model, name: str, epoch: Epoch, window: int, long_window: int) -> Self:
@@ -94,7 +93,6 @@ class SourceState(Struct):
             z=np.zeros(s),
             ring=Ring(t=np.zeros(size), nis=np.zeros(size), z=np.zeros((size, s)), q=np.zeros(size)),
             S=np.zeros((s, s)),
-            root=np.zeros((s, s)),
         )
 
 
@@ -144,9 +142,8 @@ def whiten(source: SourceState) -> bool:
     gather(sent, source.epoch.every, source.S, s)
     if not is_covariance(flaw, sent, source.S, s, True):
         return False
-    if not cholesky(source.S, source.root):
+    if not cholesky(source.S, source.L):
         return refuse(flaw, INDEFINITE, sent, 0, 0.0)
-    copy(source.root, source.L)
     copy_vector(source.d, z)
     solve_lower(source.L, z)
     for i in range(s):

@@ -86,7 +86,7 @@ def _fill(message: Json, watch: Watch, silent: bool) -> None:
 def _tests(watch: Watch, subject: str, oldest: float, why_no_data: str) -> list[Json]:
     """A test that has not run since `oldest` has no data."""
     entries = []
-    for (name, role), test in zip(watch.plan.roles[subject].items(), watch.latches[subject].tests, strict=True):
+    for (name, role), test in zip(watch.plan.roles[subject].items(), watch.tests[subject].values(), strict=True):
         state, checks = test.state, test.checks
         if state == NO_DATA and role == "advisory" and not checks and needs_matrices(name):
             continue

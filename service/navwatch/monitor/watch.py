@@ -27,16 +27,17 @@ class Watch:
         self.sources = dict(zip(plan.sources, self.state.sources, strict=True))
         self.subjects: dict[str, WatchedSensor | WatchedSource] = {**self.sensors, **self.sources}
         self.latches: dict[str, Latch] = {name: subject.latch for name, subject in self.subjects.items()}
+        self.tests = {
+            name: dict(zip(plan.roles[name], self.latches[name].tests, strict=True)) for name in self.subjects
+        }
+        """Those that are not off, by subject and name."""
         self.latches["data"] = self.state.data.latch
 
     def dump(self) -> dict[str, Any]:
         return checkpoint.dump(self.state, self.plan)
 
-    def tests(self, subject: str) -> dict[str, Test]:
-        return dict(zip(self.plan.roles[subject], self.latches[subject].tests, strict=True))
-
     def all_tests(self) -> Iterator[tuple[str, str, Test]]:
-        return ((subject, name, test) for subject in self.subjects for name, test in self.tests(subject).items())
+        return ((subject, name, test) for subject, tests in self.tests.items() for name, test in tests.items())
 
     def stale_after(self, interval: float) -> float:
         return stale_after(max(interval, 1 / self.plan.model.rate))
@@ -50,7 +51,7 @@ class Watch:
         subject, setup = self.subjects[name], self.plan.sensors.get(name) or self.plan.sources[name]
         groups = [subject.checks] if isinstance(subject, WatchedSensor) else [subject.raw, subject.whitened]
         fields = findings.evidence(
-            self.tests(name),
+            self.tests[name],
             self.plan.detection.confirm,
             lambda test, record: checks.family_of(test, *groups).words(test, record, subject.state, setup),
         )
@@ -76,7 +77,7 @@ class Watch:
             for subject in self.subjects.values():
                 subject.state.flaw.run = 0
             return
-        records = [(test, plain(test)) for test in self.latches[name].tests]
+        records = [(test, plain(test)) for test in self.tests[name].values()]
         reset(self.subjects[name])
         for test, record in records:
             test.restore(record | {"ratio": 0.0, "run": 0, "state": NO_DATA})

@@ -7,8 +7,8 @@ overlap test" (1977). All work is done in the basis where P1 = I and P2 = diag(m
 import math
 
 from .jit import Array, entry, kernel
-from .linalg import diagonalise, solve_lower
-from .tables import cubic_weights
+from .linalg import diagonalise
+from .tables import cubic_weights, weighed
 
 MU_FLOOR = 1.02
 """Without a floor on P2 / P1, rounding alone would trip a filter that has learnt nothing."""
@@ -21,23 +21,29 @@ KNEE = 0.3
 
 
 @kernel
-def canonical(L1: Array, P2: Array, vectors: Array, mu: Array, C: Array) -> bool:
+def canonical(W: Array, P2: Array, vectors: Array, mu: Array, C: Array) -> bool:
     """Find mu, floored, and carry each row of `vectors` into the canonical basis. False if all mu are at the floor.
 
-    L1 is the Cholesky factor of P1, and C is workspace of the same size.
+    W is the inverse of the Cholesky factor of P1, and C is workspace of the same size.
     """
-    n = len(L1)
-    for i in range(n):
-        for j in range(n):
-            C[i, j] = P2[i, j]
-        solve_lower(L1, C[i])
-    for i in range(n):
-        for j in range(i):
-            C[i, j], C[j, i] = C[j, i], C[i, j]
-    for i in range(n):
-        solve_lower(L1, C[i])
-    for k in range(len(vectors)):
-        solve_lower(L1, vectors[k])
+    n = len(W)
+    for i in range(n):  # C = W P2 W', with mu holding row i of W P2.
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(i + 1):
+                total += W[i, k] * P2[k, j]
+            mu[j] = total
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(j + 1):
+                total += mu[k] * W[j, k]
+            C[i, j] = C[j, i] = total
+    for v in range(len(vectors)):
+        for i in range(n - 1, -1, -1):
+            total = 0.0
+            for k in range(i + 1):
+                total += W[i, k] * vectors[v, k]
+            vectors[v, i] = total
     diagonalise(C, vectors)
     observable = False
     for i in range(n):
@@ -70,7 +76,8 @@ def overlap(w: Array, mu: Array) -> float:
             g += weight * (mu[i] - s * s)
             slope += weight * mu[i] * inverse
         step = g / (2 * (1 + s) * slope)
-        if not abs(step) > 1e-6 * s:
+        if not abs(step) > 1e-3 * s:  # The root is then good to about 1e-6, and the maximum to the square of that.
+            s += step
             break
         if g > 0:
             low = s
@@ -98,8 +105,8 @@ def gain_ratio(mu: float) -> float:
 
 @kernel
 def _closeness(smaller: float, larger: float) -> float:
-    gap = 1 - smaller / larger
-    return gap * (1 + KNEE) / (gap + KNEE)
+    gap = larger - smaller
+    return gap * (1 + KNEE) / (gap + KNEE * larger)
 
 
 @kernel
@@ -110,18 +117,13 @@ def look_up(b2: float, lower: Array, upper: Array, part: float, mu: Array) -> fl
     r1, r2, r3 = max(r1, r2, r3), max(min(r1, r2), min(max(r1, r2), r3)), min(r1, r2, r3)
     i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID)
     j, b = cubic_weights(_closeness(r2, r1), GRID)
-    k, c = cubic_weights(_closeness(r3, r2), GRID) if n == 3 else (0, (1.0, 0.0, 0.0, 0.0))
-    below, above = 0.0, 0.0
+    k, c = cubic_weights(_closeness(r3, r2), GRID) if n == 3 else (0, a)
+    corner, below, above = (i * GRID + j) * (GRID if n == 3 else 1) + k, 0.0, 0.0
     for p in range(4):
-        for q in range(4):
-            row = (i + p) * GRID + j + q
-            below += a[p] * b[q] * _along(lower[row], k, c)
-            above += a[p] * b[q] * _along(upper[row], k, c)
+        if n == 2:
+            below += a[p] * weighed(lower, corner + p * GRID, b)
+            above += a[p] * weighed(upper, corner + p * GRID, b)
+        for q in range(4 if n == 3 else 0):
+            below += a[p] * b[q] * weighed(lower, corner + (p * GRID + q) * GRID, c)
+            above += a[p] * b[q] * weighed(upper, corner + (p * GRID + q) * GRID, c)
     return r1 * (b2 + below + part * (above - below))
-
-
-@kernel
-def _along(row: Array, k: int, c: tuple[float, float, float, float]) -> float:
-    if len(row) == 1:
-        return float(row[0])
-    return float(c[0] * row[k] + c[1] * row[k + 1] + c[2] * row[k + 2] + c[3] * row[k + 3])

@@ -14,7 +14,7 @@ from scipy import special
 
 from . import cr2
 from .jit import Array, entry
-from .linalg import cholesky
+from .linalg import cholesky, invert_lower
 from .store import stored
 
 SHEET_SPACING = 0.08
@@ -30,6 +30,7 @@ def sigmas(pfa: float) -> float:
 def _canonical(P1: Array, P2: Array, vectors: Array, mu: Array, L1: Array, C: Array) -> bool:
     if not cholesky(P1, L1):
         return False
+    invert_lower(L1)
     cr2.canonical(L1, P2, vectors, mu, C)
     return True
 
@@ -139,7 +140,7 @@ def _work_out_sheet(n: int, b: float) -> Array:
     r = np.cumprod(np.stack(np.meshgrid(largest, *[fraction] * (n - 1), indexing="ij"), axis=-1), axis=-1)
     mu = np.maximum(((1 + r) / (1 - r)) ** 2, 1 + 1e-13)
     K = np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu])
-    return np.reshape(K / r[..., 0] - b * b, (cr2.GRID**2, -1))
+    return np.ravel(K / r[..., 0] - b * b)
 
 
 def snr(d: ArrayLike, mu: ArrayLike) -> float:

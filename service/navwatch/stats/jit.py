@@ -5,10 +5,11 @@ that its caller owns. Division by zero gives inf or NaN, as in NumPy.
 """
 
 import functools
+import gc
 import logging
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, Generic, TypeVar, TypeVarTuple, cast
 
 import numba
 from numba.extending import overload
@@ -17,10 +18,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 """Always of float64; NumPy's stubs cannot follow that through arithmetic."""
 Function = TypeVar("Function", bound=Callable[..., Any])
-Arguments = ParamSpec("Arguments")
+Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-_PLAIN = {"error_model": "numpy"}
+_PLAIN = {"error_model": "numpy", "fastmath": {"contract"}}
+"""Multiplications and additions may be fused. NaN and infinity keep their meaning."""
 _kernel_options: dict[str, Any] = dict(_PLAIN)
 """Numba reads these as it compiles each kernel, so they can be changed after the kernels are declared."""
 _shortcuts: ModuleType | None = None
@@ -53,28 +55,34 @@ def kernel(function: Function) -> Function:
     return function
 
 
-class entry(Generic[Arguments, Result]):  # noqa: N801 - a decorator
-    """A function that Python calls compiled. Its machine code is kept on disk."""
+class entry(Generic[*Arguments, Result]):  # noqa: N801 - a decorator
+    """A function that Python calls compiled. Its machine code is kept on disk.
 
-    def __init__(self, function: Callable[Arguments, Result]) -> None:
+    Types are not checked, so every call must pass those of the first, and arrays in C order.
+    """
+
+    def __init__(self, function: Callable[[*Arguments], Result]) -> None:
         functools.update_wrapper(self, function)
         self._function = function
         self._call: Callable[..., Result] = self._first_call
 
-    def __call__(self, *arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+    def __call__(self, *arguments: *Arguments) -> Result:
         return self._call(*arguments)
 
     def _first_call(self, *arguments: Any) -> Result:
-        self._call = self._compile(tuple(map(numba.typeof, arguments)))
+        collecting = gc.isenabled()
+        gc.disable()  # The compiler makes millions of objects, and looking them over would take a tenth of its time.
+        try:
+            self._call = self._compile(tuple(map(numba.typeof, arguments)))
+        finally:
+            if collecting:
+                gc.enable()
         return self._call(*arguments)
 
     def _compile(self, signature: tuple[Any, ...]) -> Callable[..., Result]:
         if _shortcuts:
             try:
-                dispatcher: Any = numba.njit(self._function, **_PLAIN, **_shortcuts.ENTRY_OPTIONS)
-                _shortcuts.keep_on_disk(dispatcher, self._function)
-                dispatcher.compile(signature)
-                return cast(Callable[..., Result], dispatcher)
+                return cast(Callable[..., Result], _shortcuts.compile_entry(self._function, signature, _PLAIN))
             except Exception as error:
                 _do_without_shortcuts(error)
         return cast(Callable[..., Result], numba.njit(self._function, **_PLAIN))

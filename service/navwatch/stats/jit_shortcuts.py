@@ -34,9 +34,11 @@ class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
         return super().compile_extra(function)
 
 
-ENTRY_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
+_ENTRY_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True}
 """Kernels never allocate, so reference counting is off: it would cost more than the arithmetic."""
-KERNEL_OPTIONS = ENTRY_OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+KERNEL_OPTIONS = _ENTRY_OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
+_compiled: list[Any] = []
+"""A dispatcher owns its machine code, and so must outlive every call."""
 
 
 @functools.cache
@@ -96,8 +98,12 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
-def keep_on_disk(dispatcher: Any, function: Callable[..., Any]) -> None:
+def compile_entry(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """Returns the machine code itself, since choosing it by the arguments' types would take a microsecond."""
+    dispatcher: Any = numba.njit(function, **options, **_ENTRY_OPTIONS)
     dispatcher._cache = _Cache(function)
+    _compiled.append(dispatcher)
+    return dispatcher.compile(signature)
 
 
 def wants_compiling(function: Callable[..., Any]) -> bool:

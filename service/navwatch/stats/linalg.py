@@ -8,19 +8,33 @@ from .jit import Array, kernel
 @kernel
 def cholesky(A: Array, L: Array) -> bool:
     """Factor the leading block of A that has L's size. False unless it is positive definite."""
-    for i in range(len(L)):
-        for j in range(i + 1):
+    n = len(L)
+    for j in range(n):
+        total = A[j, j]
+        for k in range(j):
+            total -= L[j, k] * L[j, k]
+        if not total > 0:
+            return False
+        L[j, j] = root = math.sqrt(total)
+        inverse = 1 / root
+        for i in range(j + 1, n):
             total = A[i, j]
             for k in range(j):
                 total -= L[i, k] * L[j, k]
-            if j < i:
-                L[i, j] = total / L[j, j]
-                L[j, i] = 0.0
-            elif total > 0:
-                L[i, i] = math.sqrt(total)
-            else:
-                return False
+            L[i, j], L[j, i] = total * inverse, 0.0
     return True
+
+
+@kernel
+def invert_lower(L: Array) -> None:
+    """L <- inverse(L)."""
+    for i in range(len(L)):
+        L[i, i] = inverse = 1 / L[i, i]
+        for j in range(i):
+            total = 0.0
+            for k in range(j, i):
+                total -= L[i, k] * L[k, j]
+            L[i, j] = total * inverse
 
 
 @kernel
@@ -121,9 +135,9 @@ def diagonalise(C: Array, vectors: Array) -> None:
                     continue
                 turned = True
                 half = 0.5 * (C[q, q] - C[p, p])
-                tangent = off / (half + math.copysign(math.sqrt(half * half + off * off), half))
-                c = 1 / math.sqrt(1 + tangent * tangent)
-                s = tangent * c
+                side = half + math.copysign(math.sqrt(half * half + off * off), half)
+                tangent, length = off / side, math.copysign(math.sqrt(side * side + off * off), side)
+                c, s = side / length, off / length
                 C[p, p] -= tangent * off
                 C[q, q] += tangent * off
                 C[p, q] = C[q, p] = 0.0

@@ -22,6 +22,13 @@ def cubic_weights(x: float, nodes: int) -> tuple[int, tuple[float, float, float,
     return first, (a * b * c * (-1 / 6), u * b * c * 0.5, u * a * c * -0.5, u * a * b * (1 / 6))
 
 
+@kernel
+def weighed(table: Array, first: int, weights: tuple[float, float, float, float]) -> float:
+    at = max(first, 0)  # The compiler can then leave out its care for negative indices.
+    a, b, c, d = weights
+    return float(a * table[at] + b * table[at + 1] + (c * table[at + 2] + d * table[at + 3]))
+
+
 def growing_table(function: Callable[[Array], Array], limit: float) -> Array:
     """Tabulate a function of a count of past epochs, which tends to `limit` as the count grows."""
     x = np.linspace(0, 1, NODES)[1:]
@@ -33,7 +40,4 @@ def at_count(table: Array, count: float) -> float:
     if count <= EXACT:
         return float(table[int(count) - 1])
     first, weights = cubic_weights(math.sqrt(EXACT / count), NODES)
-    total = 0.0
-    for i in range(4):
-        total += weights[i] * table[EXACT + first + i]
-    return total
+    return weighed(table, EXACT + first, weights)

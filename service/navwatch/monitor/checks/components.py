@@ -110,7 +110,8 @@ class Components(SourceFamily):
 
     @kernel
     def step(self, source: SourceState) -> None:
-        for bank in self.banks:
+        for group in range(len(BANKS) if source.sent_R.present or source.sent_H.present else 1):
+            bank = self.banks[group]
             count = _standardise(self, bank, source) if len(bank.u) else 0
             if count:
                 _remember(bank, source, count)

@@ -53,7 +53,7 @@ class Cr2(SensorFamily):
         if sensor.phase == FROM_PRIOR:
             _load_prior(sensor, reference)
         if sensor.phase == FROM_PRIOR or not sensor.restart_all:
-            carry(sensor.dynamics, sensor.dynamics.step, reference)
+            carry(sensor.dynamics, reference)
             anchor_reset_axes(sensor, reference)
         if has_overflowed(sensor, reference):
             anchor(sensor, reference)

@@ -68,6 +68,7 @@ class Ladder(SensorFamily):
     elapsed: float = 0.0
     """From the anchors' start to the previous estimate."""
     check_all: bool = False
+    exceeding: bool = False
     reference: Fixed[Reference]
     """Over the sensor's axes."""
     whole: Fixed[Reference]
@@ -149,12 +150,14 @@ def _climb(ladder: Ladder, sensor: SensorState) -> None:
     rewind(anchors)
     for rung in ladder.rungs:
         due = due and _has_turned(before, now, rung.age / CHECKS)
+        if not (due or ladder.check_all or ladder.exceeding):
+            break
         if due or ladder.check_all or rung.found.ratio > 1:
             _check(ladder, sensor, rung)
             exceeding = exceeding or rung.found.ratio > 1
         if due and _has_turned(before, now, rung.age / 2):
             wanted = rung.age
-    ladder.elapsed, ladder.check_all = now, False
+    ladder.elapsed, ladder.check_all, ladder.exceeding = now, False, exceeding
     if wanted:
         for index in range(anchors.count - 1, -1, -1):  # After a gap, an old anchor may be all the evidence there is.
             one = anchors.kept[index]

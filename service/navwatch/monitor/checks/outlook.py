@@ -102,7 +102,7 @@ def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparis
         outlook.merit, outlook.K1, outlook.b2 = merit, found.K1, level.b2
     identity(axes)
     if is_joint(sensor):
-        cr2.canonical(sensor.L1, P2, axes, level.mu, level.C)
+        cr2.canonical(sensor.W, P2, axes, level.mu, level.C)
     for i in range(sensor.n):
         P1, w = sensor.P1[i, i], sensor.x[i] - reference.mean[i]
         learnt = P2[i, i] > cr2.MU_FLOOR * P1

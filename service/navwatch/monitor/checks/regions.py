@@ -26,8 +26,8 @@ class Level(Struct):
     b2: float
     """Sigmas squared, for an axis that is tested alone with its share of the probability."""
     joint_b2: float
-    lower: Fixed[Matrix]
-    upper: Fixed[Matrix]
+    lower: Fixed[Vector]
+    upper: Fixed[Vector]
     part: float
     """The tables of K1, for the axes together."""
     w: Matrix
@@ -37,7 +37,7 @@ class Level(Struct):
     @classmethod
     def planned(cls, setup: SensorSetup, pfa: float) -> Self:
         n = len(setup.subject.states)
-        unused = np.zeros((1, 1))
+        unused = np.zeros(1)
         joint_b2, lower, upper, part = cr2_law.threshold_tables(n, pfa) if n > 1 else (0.0, unused, unused, 0.0)
         b2, w, mu, C = setup.scale2 * cr2_law.sigmas(pfa / n) ** 2, np.zeros((1, n)), np.zeros(n), np.zeros((n, n))
         return live(cls(b2=b2, joint_b2=joint_b2, lower=lower, upper=upper, part=part, w=w, mu=mu, C=C))
@@ -79,7 +79,7 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
         difference = sensor.x[i] - reference.mean[i]
         w[i] = math.copysign(max(abs(difference) - sensor.resolution, 0.0), difference)
     if is_joint(sensor):
-        found.observable = cr2.canonical(sensor.L1, P2, level.w, mu, level.C)
+        found.observable = cr2.canonical(sensor.W, P2, level.w, mu, level.C)
         K1 = cr2.look_up(level.joint_b2, level.lower, level.upper, level.part, mu)
         found.statistic, found.K1 = cr2.overlap(w, mu), sensor.scale2 * K1
     else:
@@ -87,7 +87,7 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
         for i in range(sensor.n):
             P1 = sensor.P1[i, i]
             found.observable = found.observable or P2[i, i] > cr2.MU_FLOOR * P1
-            root = math.sqrt(max(P2[i, i] / P1, cr2.MU_FLOOR))
-            statistic, K1 = (w[i] / (1 + root)) ** 2 / P1, level.b2 * (1 - 2 / (root + 1))
+            sigma1, sigma2 = math.sqrt(P1), math.sqrt(max(P2[i, i], cr2.MU_FLOOR * P1))
+            statistic, K1 = (w[i] / (sigma1 + sigma2)) ** 2, level.b2 * (sigma2 - sigma1) / (sigma1 + sigma2)
             if not statistic * found.K1 < found.statistic * K1:
                 found.statistic, found.K1 = statistic, K1

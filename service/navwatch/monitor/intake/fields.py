@@ -81,7 +81,7 @@ def _size(field: Field) -> int:
 @kernel
 def open_frame(epoch: Epoch, frame: Array) -> None:
     for field in epoch.fields:
-        field.count = 0
+        field.count, field.present = 0, False
     position = 1
     while position < len(frame):
         field = epoch.fields[int(frame[position])]
@@ -95,6 +95,8 @@ def open_frame(epoch: Epoch, frame: Array) -> None:
 def seek(epoch: Epoch, frame: Array, k: int) -> None:
     """Fill every field from epoch k of the open frame. Calls must come in rising k."""
     for field in epoch.fields:
+        if field.count == 0:
+            continue
         row = k if field.count == frame[0] else -1
         if row < 0:
             listed = field.start - field.count

@@ -140,10 +140,11 @@ def _append(flat: list[Any], field: int, array: Any) -> None:
         flat += (field, len(array), 0.0, 1.0)
         flat += array
         return
-    columns = len(first)
+    if not (columns := len(first)):
+        raise ValueError
     flat += (field, len(array), columns, 1.0)
     for row in array:
-        if len(row) != columns or not columns:
+        if len(row) != columns:
             raise ValueError
         flat += row
 

@@ -49,7 +49,7 @@ class _Pointer(models.PrimitiveModel):  # type: ignore[misc]
 
 @typeof_impl.register(Struct)  # type: ignore[untyped-decorator]
 def _typeof(struct: Any, _context: Any) -> Any:
-    return struct._numba_type_
+    return struct.numba_type
 
 
 @unbox(_StructType)  # type: ignore[untyped-decorator]

@@ -105,7 +105,7 @@ class Live:
     def __init__(self, block: Block, at: int) -> None:
         self._block, self._at = block, at
 
-    @property
+    @functools.cached_property
     def address(self) -> int:
         return self._block.address + WORD * self._at
 
@@ -117,12 +117,11 @@ def place(struct: Struct) -> tuple[Block, int]:
 
 @functools.cache
 def _live_class(cls: type) -> Any:
-    # Numba's dispatcher finds `_numba_type_` much sooner than it can ask `typeof`.
-    namespace = {member.name: _property(member) for member in members(cls)} | {"_numba_type_": numba_type(cls)}
+    namespace = {member.name: _property(member) for member in members(cls)} | {"numba_type": numba_type(cls)}
     return type(cls.__name__, (Live, cls), namespace, blueprint=False)
 
 
-def _property(member: Member) -> property:
+def _property(member: Member) -> Any:
     word, end, kind, target = member.word, member.end, member.kind, member.target
 
     def set_number(self: Any, value: float) -> None:
@@ -147,7 +146,8 @@ def _property(member: Member) -> property:
         return property(lambda self: self._block.integers[self._at + word] != 0, set_number)
     if "fixed" in member.marks:
         return property(lambda self: self._block.layout.shared[self._block.integers[self._at + word]])
-    return property(follow)
+    # Lists are not kept, so that a walk through all of a node's state leaves nothing behind.
+    return property(follow) if kind == "list" else functools.cached_property(follow)
 
 
 def live(blueprint: S) -> S:

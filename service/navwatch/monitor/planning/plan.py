@@ -6,7 +6,7 @@ Making a plan can take a fraction of a second, for the thresholds. It touches no
 import numpy as np
 
 from navwatch.monitor import checks
-from navwatch.monitor.checks.family import Allotment, SensorSetup, SourceSetup, Test
+from navwatch.monitor.checks.family import ALARM, Allotment, SensorSetup, SourceSetup, Test
 from navwatch.monitor.checks.outlook import Outlook
 from navwatch.monitor.checks.schedule import Schedule
 from navwatch.monitor.epochs import NodeState, WatchedData, WatchedSensor, WatchedSource
@@ -83,8 +83,13 @@ class Plan:
         ]
 
     def _latch(self, tests: list[Test]) -> Latch:
-        rules = self.detection
-        return Latch(confirm=rules.confirm, clear_ratio=rules.clear_ratio, clear_time=rules.clear_time, tests=tests)
+        return Latch(
+            confirm=self.detection.confirm,
+            clear_ratio=self.detection.clear_ratio,
+            clear_time=self.detection.clear_time,
+            tests=tests,
+            alarming=[test for test in tests if test.role == ALARM],
+        )
 
     def _sensor(self, setup: SensorSetup) -> WatchedSensor:
         state = SensorState.planned(self.model, setup.subject, self._epoch, self._noise)

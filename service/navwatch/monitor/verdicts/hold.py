@@ -47,7 +47,7 @@ def keep_normal(hold: Hold) -> None:
 @kernel
 def carry_normal(hold: Hold, sensor: SensorState, was_reset: bool) -> None:
     if has_normal(hold):
-        carry(sensor.dynamics, sensor.dynamics.step, sensor.normal.reference)
+        carry(sensor.dynamics, sensor.normal.reference)
         if has_overflowed(sensor, sensor.normal.reference):
             hold.kind = FORGOTTEN
         elif was_reset:

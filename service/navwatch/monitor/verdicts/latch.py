@@ -1,6 +1,6 @@
 """When a subject's alarm is raised, and when it clears."""
 
-from navwatch.monitor.checks.family import ALARM, OK, Test
+from navwatch.monitor.checks.family import OK, Test
 from navwatch.monitor.memory import Fixed, Lasting, Link, Struct
 from navwatch.stats.jit import kernel
 
@@ -13,6 +13,7 @@ class Latch(Struct):
     clear_time: Fixed[float]
     tests: Link[list[Test]]
     """All of the subject's that are not off."""
+    alarming: Link[list[Test]]
     active: Lasting[bool] = False
     event: int = NOTHING
     quiet: float = 0.0
@@ -31,16 +32,16 @@ def count_quiet(latch: Latch, live: float) -> None:
 @kernel
 def judge(latch: Latch, t: float, live: float, may_clear: bool) -> None:
     """A test that has stopped running keeps its last ratio, and so holds the alarm."""
-    confirmed, hot, watching = False, False, False
-    for test in latch.tests:
-        if test.role == ALARM:
-            confirmed = confirmed or test.run >= latch.confirm
-            hot = hot or test.ratio >= latch.clear_ratio
-            watching = watching or (test.state == OK and test.t == t)
     if not latch.active:
-        if confirmed:
-            latch.active, latch.event, latch.quiet = True, RAISE, -1.0
-    elif hot or not may_clear:
+        for test in latch.alarming:
+            if test.run >= latch.confirm:
+                latch.active, latch.event, latch.quiet = True, RAISE, -1.0
+        return
+    hot, watching = False, False
+    for test in latch.alarming:
+        hot = hot or test.ratio >= latch.clear_ratio
+        watching = watching or (test.state == OK and test.t == t)
+    if hot or not may_clear:
         latch.quiet = -1.0
     elif watching:
         count_quiet(latch, live)
