@@ -22,12 +22,10 @@ class _Sensor:
         self.index = np.array([plan.model.states.index(state) for state in sensor.states])
         self.block, self.Q = np.ix_(self.index, self.index), sensor.dynamics.q * np.eye(len(self.index))
         self.origin, self.start, self.elapsed = (np.zeros(len(self.index)), np.diag(sensor.prior.P), 0.0), None, 0.0
-        allotted, self.ages = (
-            plan.sensors[name].allotted,
-            ladder.ages(sensor, plan.model.rate, plan.detection.anchor_period),
-        )
-        self.threshold = self._table(allotted["cr2"].pfa)
-        self.thresholds = [self._table(ladder.rung_pfa(allotted["cr2_rolling"], A, len(self.ages))) for A in self.ages]
+        allotted = plan.sensors[name].allotted
+        levels = ladder.levels(sensor, plan.model.rate, plan.detection.anchor_period, allotted["cr2_rolling"])
+        self.threshold, self.thresholds = self._table(allotted["cr2"].pfa), [self._table(p) for p in levels.values()]
+        self.ages = list(levels)
         self.anchors, self.ratios = [deque(maxlen=3) for _ in self.ages], {}
 
     def _table(self, pfa):

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from navwatch.monitor.checks import SOURCE_TESTS
 from navwatch.sim import sins
 from navwatch.sim.scenario import Fault
 from navwatch.stats import cr2_law
+from navwatch.studies import trials
 from navwatch.studies.design import voyage
 from tests.shared_files import ROOT
 from tests.streams import Monitor, binomial_bounds, cli, cli_json
@@ -121,3 +123,17 @@ def test_tables_and_plots(tmp_path, arguments):
 )
 def test_bad_requests_exit_with_two(arguments):
     assert cli("design", *arguments).exit_code == 2
+
+
+def test_the_ladders_predicted_pd_and_delay_against_the_monitor_on_the_simulated_ship():
+    fault, runs = Fault("step", 0.02, 9000), 300
+    arguments = ("--size", sins.in_si(fault).size, "--onset", 9000, "--duration", 10_245, "--points", 2)
+    result = cli_json("design", "detection", *arguments)
+    row, delay = result["rows"][-1], float(re.search(r"0.5 after (\d+) s", " ".join(result["notes"]))[1])
+    exceeded = 0
+    for run in sins.FULL.runs(10_245, fault, range(runs)):
+        monitor = Monitor(sins.MODEL, trace=False)
+        monitor.feed(trials.messages(sins.MODEL, run, "n"))
+        exceeded += monitor.entry("gyro1", "cr2_rolling")["state"] == "exceeded"
+    assert binomial_bounds(runs, row["ladder_pd"])[0] <= exceeded <= binomial_bounds(runs, row["ladder_pd"] + 0.1)[1]
+    assert (0.3 < row["ladder_pd"] < 0.8, row["pd"] < 1e-6, 1100 < delay <= 1245) == (True, True, True)

@@ -7,14 +7,14 @@ import numpy as np
 
 from navwatch import settings
 from navwatch.errors import InputError, suggest
-from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
-from navwatch.monitor.planning.budget import allot
+from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS, ladder
+from navwatch.monitor.planning.budget import allot, anchor_period
 from navwatch.monitor.planning.config import Detection
 from navwatch.report.sheet import Sheet
 from navwatch.sim import sins
 from navwatch.sim.scenario import Fault, FaultKind
 from navwatch.sim.system import System
-from navwatch.studies.design import intervals, systems, thresholds, voyage, windows
+from navwatch.studies.design import intervals, rungs, systems, thresholds, voyage, windows
 from navwatch_protocol.model import Model
 
 from . import common
@@ -38,7 +38,7 @@ def command() -> None:
 
 def _fault_options(function: Callable[..., Any]) -> Callable[..., Any]:
     for option in (
-        click.option("--anchor", type=POSITIVE, help="Start the reference at this time, as a rolling one would be."),
+        click.option("--anchor", type=POSITIVE, help="Show one reference that starts at this time."),
         click.option("--onset", type=Number(0), help="Seconds. By default, half the duration."),
         click.option("--size", type=Number(), help="In the state's units; for a ramp, those each second."),
         click.option("--fault", type=click.Choice(["step", "ramp"]), default="step"),
@@ -75,13 +75,21 @@ def _case(
     chosen = Fault(fault, size, duration / 2 if onset is None else onset)
     reference = f"anchored at {anchor:g} s" if anchor else "from the prior"
     note = f"A {fault} of {size:.4g} in {states[0]} at {chosen.onset:g} s. "
-    note += f"States {', '.join(states)}; reference {reference}."
+    note += f"States {', '.join(states)}; one reference {reference}."
     return _Case(system, voyage.outlook(system, states, duration, chosen, anchor), chosen, note)
 
 
 def _shares(system: System, config: tuple[Path, ...], pfa: float | None) -> dict[str, float]:
     allotted = allot(Model.model_validate(system.model), settings.load(config).detection)
     return {name: pfa or allotted[name]["cr2"].pfa for name in system.model["sensors"]}
+
+
+def _rung_levels(system: System, name: str | None, config: tuple[Path, ...], pfa: float | None) -> dict[float, float]:
+    """The Pfa of each of a sensor's rungs, by its age."""
+    model, detection = Model.model_validate(system.model), settings.load(config, {"detection.pfa": pfa}).detection
+    name = name or next(iter(model.sensors))
+    sensor, allotment = model.sensors[name], allot(model, detection)[name]["cr2_rolling"]
+    return ladder.levels(sensor, model.rate, anchor_period(sensor, detection), allotment)
 
 
 @command.command("thresholds")
@@ -143,9 +151,11 @@ def _schedule(
 @_points
 @shown
 def _detection(system: str, pfa: float | None, config: tuple[Path, ...], points: int, **options: Any) -> Sheet:
-    """The response d(k), SNR and Pd against time, for a step or a ramp."""
+    """The response d(k), SNR and Pd against time, for a step or a ramp: of cr2, and of the ladder."""
     case = _case(system, **options)
     sheet = voyage.detection_sheet(case.view, min(_shares(case.system, config, pfa).values()), points)
+    if not options["anchor"] and (levels := _rung_levels(case.system, options["sensor"], config, pfa)):
+        rungs.add_to(sheet, case.system, case.view, levels, case.fault.onset)
     sheet.notes.append(case.note)
     return sheet
 

@@ -74,15 +74,30 @@ def lyapunov(system: System, start: Array, steps: int) -> Array:
     return P2
 
 
-def response(system: System, gains: Array, state: int, offset: Array) -> Array:
-    """d(k): what the estimate does, with no noise, when `offset[k]` is added to one true state."""
-    x, estimate, d = np.zeros(len(system.phi)), np.zeros(len(system.phi)), []
+def after_steps(system: System, steps: int) -> tuple[Array, Array]:
+    """phi and Q over that many steps."""
+    phi, Q = np.eye(len(system.phi)), np.zeros_like(system.Q)
+    for bit in f"{steps:b}":
+        phi, Q = phi @ phi, phi @ Q @ phi.T + Q
+        if bit == "1":
+            phi, Q = system.phi @ phi, system.phi @ Q @ system.phi.T + system.Q
+    return phi, Q
+
+
+def response(system: System, gains: Array, state: int, offset: Array) -> tuple[Array, Array]:
+    """What the estimate and the innovation do at each step k, with no noise, when one true state is `offset[k]`.
+
+    `offset` may have a column for each of several faults, and the results then have a row for each at every step.
+    """
+    x, estimate = np.zeros((2, *offset.shape[1:], len(system.phi)))
+    estimates, innovations = [], []
     for K, extra in zip(gains, offset, strict=True):
-        x, estimate = system.phi @ x, system.phi @ estimate
-        x[state] = extra
-        estimate = estimate + K @ (system.H @ (x - estimate))
-        d.append(estimate)
-    return np.array(d)
+        x, estimate = x @ system.phi.T, estimate @ system.phi.T
+        x[..., state] = extra
+        innovations.append((x - estimate) @ system.H.T)
+        estimate = estimate + innovations[-1] @ K.T
+        estimates.append(estimate)
+    return np.array(estimates), np.array(innovations)
 
 
 def root(covariance: Array) -> Array:

@@ -40,9 +40,10 @@ def ages(sensor: Sensor, rate: float, period: float | None) -> list[float]:
     return [2.0**k for k in range(min(math.ceil(math.log2(YOUNGEST / rate)), last), last + 1)]
 
 
-def rung_pfa(allotment: Allotment, age: float, rungs: int) -> float:
-    """The rungs share the test's budget equally."""
-    return allotment.pfa_every(age / CHECKS) / rungs
+def levels(sensor: Sensor, rate: float, period: float | None, allotment: Allotment) -> dict[float, float]:
+    """Each rung's Pfa, by its age. They share the test's budget equally."""
+    rungs = [] if allotment.role == "off" else ages(sensor, rate, period)
+    return {age: allotment.pfa_every(age / CHECKS) / len(rungs) for age in rungs}
 
 
 def anchor_age(age: float, elapsed: float) -> float:
@@ -76,15 +77,13 @@ class Ladder(SensorFamily):
 
     @classmethod
     def planned(cls, setup: SensorSetup) -> Self:
-        sensor, allotment = setup.subject, setup.allotted["cr2_rolling"]
-        A = ages(sensor, setup.model.rate, setup.anchor_period) if setup.is_on("cr2_rolling") else []
-        levels = [Level.planned(setup, rung_pfa(allotment, age, len(A))) for age in A]
-        m = len(setup.model.propagated_states(sensor))
+        sensor, m = setup.subject, len(setup.model.propagated_states(setup.subject))
+        pfa = levels(sensor, setup.model.rate, setup.anchor_period, setup.allotted["cr2_rolling"])
         return cls(
             cr2_rolling=setup.test("cr2_rolling"),
             # Of a rung's three anchors, the rung below has the youngest too.
-            anchors=Anchors.planned(2 * len(A) + 2, m, is_independent(sensor)),
-            rungs=[Rung(age=age, found=Comparison(level=level)) for age, level in zip(A, levels, strict=True)],
+            anchors=Anchors.planned(2 * len(pfa) + 2, m, is_independent(sensor)),
+            rungs=[Rung(age=age, found=Comparison(level=Level.planned(setup, pfa[age]))) for age in pfa],
             reference=Reference.blank(len(sensor.states)),
             whole=Reference.blank(m),
         )

@@ -41,7 +41,7 @@ def outlook(system: System, states: list[str], duration: float, fault: Fault, an
     with np.errstate(all="ignore"):
         filtered = riccati(system, steps)
         P2 = lyapunov(system, filtered.P1[first - 1] if first else system.P0, steps - first)
-        d = response(system, filtered.K, index[0], fault.offset(t))
+        d, _ = response(system, filtered.K, index[0], fault.offset(t))
     if first and fault.onset < first * system.dt:
         raise InputError("the anchor must not be later than the fault's onset")
     if not np.isfinite(P2[-1][np.ix_(index, index)] + filtered.P1[-1][np.ix_(index, index)]).all():
