@@ -23,7 +23,7 @@ from . import common, sheets
 def command(
     seed: int, runs: int, hours: float, budget: float, loose_budget: float, folder: Path | None, as_json: bool
 ) -> None:
-    """Measure false alarms, detection probability and delay, beside four simpler monitors."""
+    """Measure false alarms, detection probability and delay, beside four simpler monitors and a matched filter."""
     if folder:
         require("matplotlib", "plots")
         folder.mkdir(parents=True, exist_ok=True)

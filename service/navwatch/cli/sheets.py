@@ -56,13 +56,27 @@ def rows(sheet: Sheet) -> list[dict[str, Any]]:
     return [{key: value for key, value in row.items() if key != "line"} for row in sheet.rows]
 
 
+def _with_intervals(row: dict[str, Any]) -> dict[str, str]:
+    """A column with `_low` and `_high` beside it takes them in."""
+    cells = {key: _cell(value) for key, value in row.items()}
+    for key in row:
+        if f"{key}_low" in row:
+            del cells[f"{key}_low"], cells[f"{key}_high"]
+            low, high = (
+                "-" if end is None else f"{end:.3g}" if abs(end) < 100 else f"{end:.0f}"
+                for end in (row[f"{key}_low"], row[f"{key}_high"])
+            )
+            cells[key] += "" if row[key] is None else f" ({low} to {high})"
+    return cells
+
+
 def print_table(sheet: Sheet) -> None:
-    console, shown = common.console(), rows(sheet)
+    console, shown = common.console(), list(map(_with_intervals, rows(sheet)))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for key in shown[0]:
         table.add_column(key, overflow="fold")
     for row in shown:
-        table.add_row(*map(_cell, row.values()))
+        table.add_row(*row.values())
     console.print(sheet.title, style="bold")
     console.print(table)
     for note in sheet.notes:

@@ -7,7 +7,14 @@ from typing import Any
 from navwatch.errors import InputError, require
 from navwatch.report.sheet import Sheet
 
-_LABELS = {"t": "time, s", "pd": "probability of detection", "pfa": "false-alarm probability", "delay": "median delay"}
+_LABELS = {
+    "t": "time, s",
+    "pd": "probability of detection",
+    "pfa": "false-alarm probability",
+    "delay": "median delay",
+    "own_pd": "probability of the faulty subject's alarm",
+    "own_delay": "median delay of that alarm",
+}
 
 
 def draw(sheet: Sheet, path: Path) -> None:

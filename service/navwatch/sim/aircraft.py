@@ -83,7 +83,7 @@ def _fly(steps: int, fault: Fault, seed: int) -> Run:
         u = -matrices()[2] @ estimate + 0.01 * np.sin(t[k] * np.array([0.9, 0.5, 0.0]))  # The pilot weaves gently.
         x = _advance(x, u)[0] + w[k]
         z = x + v[k]
-        z[Q] = reading = reading if fault.is_stuck(t[k]) else z[Q]
+        z[Q] = reading = reading if t[k] >= fault.stuck_from else z[Q]
         estimate, jacobian = _advance(estimate, u)
         P1, S, K = update(jacobian @ P1 @ jacobian.T + process, H, noise)
         d = z - estimate
@@ -94,8 +94,8 @@ def _fly(steps: int, fault: Fault, seed: int) -> Run:
     return Run({("", "t"): t, **dict(zip(keys, parts, strict=True))}, error)
 
 
-def _simulate(steps: int, fault: Fault, seeds: Sequence[int]) -> list[Run]:
-    return [_fly(steps, fault, seed) for seed in seeds]
+def _simulate(steps: int, faults: Sequence[Fault], seeds: Sequence[int]) -> list[Run]:
+    return [_fly(steps, fault, seed) for fault, seed in zip(faults, seeds, strict=True)]
 
 
 SCENARIO = Scenario("aircraft", MODEL, DT, 60.0, {"step": 1.0, "ramp": 0.1, "noise": 3, "outliers": 10}, _simulate)

@@ -35,8 +35,9 @@ class Fault:
             noise[hit] += self.size * rng.choice([-1.0, 1.0], hit.sum())
         return noise
 
-    def is_stuck(self, t: float) -> bool:
-        return self.kind == "stuck" and t >= self.onset
+    @property
+    def stuck_from(self) -> float:
+        return self.onset if self.kind == "stuck" else np.inf
 
 
 @dataclass
@@ -73,8 +74,9 @@ class Scenario:
     """A default, in seconds."""
     sizes: dict[FaultKind, float]
     """Default sizes of faults."""
-    simulate: Callable[[int, Fault, Sequence[int]], list[Run]]
-    """From a number of steps, a fault and seeds, a run for each seed. A run depends on its own seed alone."""
+    simulate: Callable[[int, Sequence[Fault], Sequence[int]], list[Run]]
+    """From a number of steps, faults and seeds, a run for each pair. A run depends on its own pair alone."""
 
-    def runs(self, duration: float, fault: Fault, seeds: Sequence[int]) -> list[Run]:
-        return self.simulate(max(round(duration / self.dt), 1), fault, seeds)
+    def runs(self, duration: float, fault: Fault | Sequence[Fault], seeds: Sequence[int]) -> list[Run]:
+        faults = [fault] * len(seeds) if isinstance(fault, Fault) else fault
+        return self.simulate(max(round(duration / self.dt), 1), faults, seeds)

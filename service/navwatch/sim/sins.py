@@ -18,7 +18,7 @@ import numpy as np
 from navwatch.stats.jit import Array
 
 from .scenario import Fault, Run, Scenario
-from .system import System, discretise, riccati, root
+from .system import System, discretise, response, riccati, root
 
 DEGREES_PER_HOUR = math.radians(1) / 3600
 HOUR = 3600.0
@@ -94,20 +94,30 @@ def in_si(fault: Fault) -> Fault:
     return dataclasses.replace(fault, size=fault.size * unit)
 
 
-def _simulate(extra: bool, steps: int, fault: Fault, seeds: Sequence[int]) -> list[Run]:
+def matched_sigmas(faults: Sequence[Fault], steps: int) -> Array:
+    """For each step or ramp, at each step: the sigmas gathered by a matched filter that knows its shape and onset.
+
+    That is the root of the sum of s' inverse(S) s, where s is what the fault alone does to the innovations.
+    """
+    covariances, t = _riccati(system(), steps), DT * np.arange(1, steps + 1)
+    _, s = response(system(), covariances.K, FAULTY_STATE, np.column_stack([in_si(f).offset(t) for f in faults]))
+    return np.asarray(np.sqrt(np.cumsum(np.einsum("kfi,kij,kfj->fk", s, np.linalg.inv(covariances.S), s), axis=1)))
+
+
+def _simulate(extra: bool, steps: int, faults: Sequence[Fault], seeds: Sequence[int]) -> list[Run]:
     truth, belief = _truth(extra), system()
     covariances = _riccati(belief, steps)
     t, n = DT * np.arange(1, steps + 1), len(STATES)
-    drift = np.diff(in_si(fault).offset(t), prepend=0.0)
+    stuck_from = np.array([fault.stuck_from for fault in faults])
 
-    def draws(seed: int) -> tuple[Array, Array, Array]:
+    def draws(fault: Fault, seed: int) -> tuple[Array, Array, Array]:
         rng = np.random.default_rng(seed)
         start = root(truth.P0) @ rng.standard_normal(len(truth.P0))
         w = rng.standard_normal((steps, len(truth.Q))) @ root(truth.Q).T
-        w[:, FAULTY_STATE] += drift
+        w[:, FAULTY_STATE] += np.diff(in_si(fault).offset(t), prepend=0.0)
         return start, w, np.column_stack([rng.standard_normal((steps, 2)), fault.noise(t, rng)])[:, ::-1]
 
-    x, w, v = (np.array(part) for part in zip(*map(draws, seeds), strict=True))
+    x, w, v = (np.array(part) for part in zip(*map(draws, faults, seeds), strict=True))
     v *= np.sqrt(np.diag(truth.R))
     estimate, reading = np.zeros((len(seeds), n)), np.zeros(len(seeds))
     estimates, errors = np.empty((2, len(seeds), steps, n))
@@ -115,10 +125,10 @@ def _simulate(extra: bool, steps: int, fault: Fault, seeds: Sequence[int]) -> li
     for k in range(steps):
         x = x @ truth.phi.T + w[:, k]
         z = x @ truth.H.T + v[:, k]
-        if fault.is_stuck(t[k]):  # The log holds its reading while the ship's speed swings by 1 m/s every 20 min.
-            z[:, 0] += reading + math.sin(2 * math.pi * (t[k] - fault.onset) / 1200) - v[:, k, 0]
-        else:
-            reading = v[:, k, 0]
+        stuck = t[k] >= stuck_from
+        if stuck.any():  # The log holds its reading while the ship's speed swings by 1 m/s every 20 min.
+            z[stuck, 0] += reading[stuck] + np.sin(2 * np.pi * (t[k] - stuck_from[stuck]) / 1200) - v[stuck, k, 0]
+        reading = np.where(stuck, reading, v[:, k, 0])
         estimate = estimate @ belief.phi.T
         d[:, k] = z - estimate @ belief.H.T
         estimate = estimate + d[:, k] @ covariances.K[k].T

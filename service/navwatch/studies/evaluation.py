@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +18,11 @@ from navwatch.sim.sins import HOUR
 
 from . import calibration, trials
 
-ONSET, HORIZON = 4 * HOUR, 4 * HOUR
+ONSETS, HORIZON = (4 * HOUR, 8 * HOUR), 4 * HOUR
 VOYAGE = 10 * HOUR
 SIZES: dict[FaultKind, list[float]] = {
     "ramp": [0.005, 0.01, 0.02, 0.05, 0.1, 0.3, 1.0],
-    "step": [0.02, 0.04, 0.08, 0.2, 1.0, 5.0],
+    "step": [0.015, 0.02, 0.04, 0.08, 0.2, 1.0, 5.0],
     "noise": [1.5, 2.0, 3.0, 6.0],
     "outliers": [6.0, 20.0],
 }
@@ -29,38 +30,66 @@ UNITS = {"ramp": "deg/h each hour", "step": "deg/h", "noise": "factor on sigma",
 CONFIGURED = {"navwatch": (), "windowed chi-square": ("regional_chi2",), "CR2, no rolling": ("cr2",)}
 """The statistical monitors, by the tests that alarm in each. Each has the whole budget."""
 CHUNK = 25
+FAULTY = {"ramp": "gyro1", "step": "gyro1", "noise": "speed_log", "outliers": "speed_log"}
+MATCHED_SIGMAS = 4.5
 
-Monitor = Callable[[list[Run]], list[list[float]]]
-"""From runs to the times of each run's alarms."""
+Raised = list[tuple[float, str]]
+"""The time and subject of each of a run's alarms."""
+Monitor = Callable[[list[Run]], list[Raised]]
 
 
-def _rising(run: Run, flagged: Any) -> list[float]:
-    return list(run.t[flagged & ~np.append(False, flagged[:-1])].tolist())
+def _rising(run: Run, flagged: dict[str, Any]) -> Raised:
+    return [(t, name) for name, on in flagged.items() for t in run.t[on & ~np.append(False, on[:-1])].tolist()]
 
 
-def _gate(runs: list[Run]) -> list[list[float]]:
+def _gate(runs: list[Run]) -> list[Raised]:
     """Any one innovation beyond five sigma."""
 
-    def flagged(run: Run) -> Any:
-        pairs = [(run.columns[name, "d"], run.columns[name, "S"]) for name, field in run.columns if field == "d"]
-        return np.hstack([d * d > 25 * np.diagonal(S, axis1=1, axis2=2) for d, S in pairs]).any(axis=1)
+    def flagged(run: Run, source: str) -> Any:
+        d, S = run.columns[source, "d"], run.columns[source, "S"]
+        return (d * d > 25 * np.diagonal(S, axis1=1, axis2=2)).any(axis=1)
 
-    return [_rising(run, flagged(run)) for run in runs]
+    return [_rising(run, {name: flagged(run, name) for name, field in run.columns if field == "d"}) for run in runs]
 
 
-def _bias_rule(runs: list[Run]) -> list[list[float]]:
+def _bias_rule(runs: list[Run]) -> list[Raised]:
     """PX4's |bias| > 0.75 limit + 3 sigma. The limit is 1.5 turn-on sigmas, the proportion of PX4's defaults."""
-    gyros = slice(sins.FAULTY_STATE, None)
-    limit = 1.5 * np.sqrt(np.diag(sins.system().P0)[gyros])
-    sigma = np.sqrt(np.diagonal(runs[0].columns["", "P"], axis1=1, axis2=2)[:, gyros])
-    return [_rising(run, (abs(run.columns["", "x"][:, gyros]) > 0.75 * limit + 3 * sigma).any(axis=1)) for run in runs]
+    system = sins.system()
+    gyros = {name: system.indices(sensor["states"]) for name, sensor in system.model["sensors"].items()}
+    limit = 0.75 * 1.5 * np.sqrt(np.diag(system.P0)) + 3 * np.sqrt(np.diagonal(runs[0].columns["", "P"], 0, 1, 2))
+    over = [abs(run.columns["", "x"]) > limit for run in runs]
+    return [
+        _rising(run, {k: on[:, i].any(axis=1) for k, i in gyros.items()}) for run, on in zip(runs, over, strict=True)
+    ]
+
+
+def _matched_filter(runs: list[Run], faults: list[Fault]) -> list[Raised]:
+    """The limit. It is no monitor, since it is told the fault's shape and onset, and has no noise."""
+    t = runs[0].t
+    return [
+        [(t[k], "gyro1") for k in np.flatnonzero(b >= MATCHED_SIGMAS)[:1]] for b in sins.matched_sigmas(faults, len(t))
+    ]
 
 
 def _configured(budget: float, tests: tuple[str, ...], nodes: dict[str, Any] | None = None) -> Monitor:
-    rules = Rules(
-        Detection(false_alarms_per_hour=budget, tests=trials.only(*tests) if tests else {}), nodes=nodes or {}
-    )
-    return lambda runs: [[a.t or 0.0 for a in events if a.active] for events in trials.alarms(sins.MODEL, runs, rules)]
+    detection = Detection(false_alarms_per_hour=budget, tests=trials.only(*tests) if tests else {})
+    rules = Rules(detection, nodes=nodes or {})
+    return lambda runs: [
+        [(a.t or 0.0, a.subject) for a in events if a.active] for events in trials.alarms(sins.MODEL, runs, rules)
+    ]
+
+
+def _outcome(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
+    """Of the runs that were quiet until their fault: for the first alarm of any kind, and for the subject's own."""
+    first, own = [], []
+    for alarms, fault in zip(raised, faults, strict=True):
+        delays = sorted((t - fault.onset, subject) for t, subject in alarms if t <= fault.onset + HORIZON)
+        if not delays or delays[0][0] >= 0:
+            first.append(delays[0][0] if delays else math.inf)
+            own.append([delay for delay, subject in delays if subject == FAULTY[fault.kind]])
+    theirs = trials.summarise([min(delays, default=math.inf) for delays in own])
+    theirs["alarms"] = sum(map(len, own)) / max(len(own), 1)
+    return {"runs": len(first)} | trials.summarise(first) | {f"own_{key}": value for key, value in theirs.items()}
 
 
 def monitors(budget: float) -> dict[str, Monitor]:
@@ -100,20 +129,22 @@ class Evaluation:
         loose = {(name, self.loose_budget): m for name, m in monitors(self.loose_budget).items() if name in CONFIGURED}
         return loose | {(name, self.budget): monitor for name, monitor in monitors(self.budget).items()}
 
-    def _chunks(self, scenario: Scenario, duration: float, fault: Fault, count: int) -> Iterator[list[Run]]:
-        faults = sum(map(len, SIZES.values())) + len(SIZES["ramp"])
-        total = 2 * self.hours * HOUR + faults * self.runs * (ONSET + HORIZON)
-        first = self.seed * 1_000_000 + (500_000 if fault.kind == "none" else 0)
-        for start in range(0, count, CHUNK):
-            seeds = range(first + start, first + min(start + CHUNK, count))
-            yield scenario.runs(duration, fault, seeds)
-            self._done += len(seeds) * duration / total
+    def _chunks(
+        self, scenario: Scenario, duration: float, faults: list[Fault]
+    ) -> Iterator[tuple[list[Run], list[Fault]]]:
+        sizes = sum(map(len, SIZES.values())) + len(SIZES["ramp"])
+        total = 2 * self.hours * HOUR + sizes * self.runs * (ONSETS[1] + HORIZON)
+        first = self.seed * 1_000_000 + (500_000 if faults[0].kind == "none" else 0)
+        for start in range(0, len(faults), CHUNK):
+            some = faults[start : start + CHUNK]
+            yield scenario.runs(duration, some, range(first + start, first + start + len(some))), some
+            self._done += len(some) * duration / total
             self.progress(min(self._done, 1.0))
 
     def false_alarms(self, scenario: Scenario, compared: dict[tuple[str, float], Monitor], title: str) -> Sheet:
         voyages = math.ceil(self.hours * HOUR / VOYAGE)
         hours, counts = voyages * VOYAGE / HOUR, dict.fromkeys(compared, 0)
-        for runs in self._chunks(scenario, VOYAGE, Fault(), voyages):
+        for runs, _ in self._chunks(scenario, VOYAGE, [Fault()] * voyages):
             for key, monitor in compared.items():
                 counts[key] += sum(map(len, monitor(runs)))
         rows = []
@@ -127,20 +158,23 @@ class Evaluation:
         self, scenario: Scenario, compared: dict[str, Monitor], kind: FaultKind, sizes: list[float], title: str
     ) -> Sheet:
         rows: list[dict[str, Any]] = []
+        onsets = np.random.default_rng(self.seed).uniform(*ONSETS, self.runs).tolist()
         for size in sizes:
-            times: dict[str, list[list[float]]] = {name: [] for name in compared}
-            for runs in self._chunks(scenario, ONSET + HORIZON, Fault(kind, size, ONSET), self.runs):
+            faults = [Fault(kind, size, onset) for onset in onsets]
+            raised: dict[str, list[Raised]] = defaultdict(list)
+            for runs, some in self._chunks(scenario, ONSETS[1] + HORIZON, faults):
                 for name, monitor in compared.items():
-                    times[name] += monitor(runs)
-            for name, alarms in times.items():
-                delays = [min(run, default=math.inf) - ONSET for run in alarms]
-                clean = [delay for delay in delays if delay >= 0]
-                rows.append({"size": size, "monitor": name, "runs": len(clean)} | trials.summarise(clean))
+                    raised[name] += monitor(runs)
+                if scenario is sins.FULL and FAULTY[kind] == "gyro1":
+                    raised["matched filter"] += _matched_filter(runs, some)
+            rows += [{"size": size, "monitor": name} | _outcome(alarms, faults) for name, alarms in raised.items()]
         notes = [
-            f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour. Pd is within {HORIZON / HOUR:g} h, and the "
-            "median delay in seconds, with 95% intervals. Runs that alarmed before the fault are left out."
+            f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour; onsets at random from {ONSETS[0] / HOUR:g} to "
+            f"{ONSETS[1] / HOUR:g} h. Pd is within {HORIZON / HOUR:g} h, and the median delay in seconds, with 95% "
+            f"intervals: for the first alarm of any kind, and then for {FAULTY[kind]}'s own, with their mean number. "
+            "Runs that alarmed before the fault are left out."
         ]
-        return Sheet(title, rows, notes, "size", [["pd"], ["delay"]], True, series="monitor")
+        return Sheet(title, rows, notes, "size", [["own_pd"], ["own_delay"], ["delay"]], True, series="monitor")
 
     def hajiyev(self) -> Sheet:
         """M = 20, s = 9 and a fault at step 30. The paper does not say by how much the noise grows."""
