@@ -6,6 +6,7 @@ that its caller owns. Division by zero gives inf or NaN, as in NumPy.
 
 import functools
 import gc
+import importlib
 import logging
 from collections.abc import Callable
 from types import ModuleType
@@ -23,16 +24,22 @@ Result = TypeVar("Result")
 
 _PLAIN = {"error_model": "numpy", "fastmath": {"contract"}}
 """Multiplications and additions may be fused. NaN and infinity keep their meaning."""
-_kernel_options: dict[str, Any] = dict(_PLAIN)
-"""Numba reads these as it compiles each kernel, so they can be changed after the kernels are declared."""
+_kernels: list[Callable[..., Any]] = []
 _shortcuts: ModuleType | None = None
+
+
+def _declare(function: Callable[..., Any]) -> None:
+    """A declaration made with the shortcuts lapses if they break."""
+    shortcuts = _shortcuts
+    options = _PLAIN | (shortcuts.KERNEL_OPTIONS if shortcuts else {})
+    overload(function, jit_options=options, strict=False)(lambda *_: function if shortcuts is _shortcuts else None)
 
 
 def _do_without_shortcuts(cause: Exception) -> None:
     global _shortcuts
     _shortcuts = None
-    _kernel_options.clear()
-    _kernel_options.update(_PLAIN)
+    for function in _kernels:
+        _declare(function)
     logging.getLogger("navwatch").warning(
         "navwatch's shortcuts do not work with Numba %s (%s), so it starts and runs more slowly",
         numba.__version__,
@@ -41,17 +48,15 @@ def _do_without_shortcuts(cause: Exception) -> None:
 
 
 try:
-    from . import jit_shortcuts
-
-    _shortcuts = jit_shortcuts
-    _kernel_options.update(jit_shortcuts.KERNEL_OPTIONS)
+    _shortcuts = importlib.import_module(".jit_shortcuts", __package__)
 except Exception as error:  # Private names may go, or change in any way.
     _do_without_shortcuts(error)
 
 
 def kernel(function: Function) -> Function:
     """Let compiled code call a function. Called from Python, it runs as the Python that it is."""
-    overload(function, jit_options=_kernel_options, strict=False)(lambda *_: function)
+    _kernels.append(function)
+    _declare(function)
     return function
 
 
