@@ -1,0 +1,91 @@
+import msgspec
+import numpy as np
+import pytest
+
+from navwatch.monitor import memory
+from navwatch.monitor.memory import Fixed, Lasting, Link, Matrix, Struct, Time, Times, Vector
+from navwatch.stats.jit import entry, kernel
+
+
+class Part(Struct):
+    weight: Fixed[float]
+    total: float = 0.0
+    when: Time = 5.0
+
+    @kernel
+    def step(self, by: float) -> None:
+        self.total += self.weight * by
+
+
+class Pair(Struct):
+    first: Part
+    second: Part
+
+
+class Whole(Struct):
+    pair: Pair
+    parts: Link[list[Part]]
+    table: Fixed[Vector]
+    grid: Matrix
+    times: Times
+    count: Lasting[int] = 0
+    flag: bool = False
+
+
+step_both = memory.in_turn(Pair, "step")
+
+
+@entry
+def work(whole: Whole) -> float:
+    step_both(whole.pair, whole.table[1])
+    whole.grid[1, 0] += 1
+    whole.count += 1
+    whole.flag = not whole.flag
+    total = 0.0
+    for part in whole.parts:
+        total += part.total
+    return total
+
+
+def layout(rows=2, weight=2.0):
+    pair = Pair(first=Part(weight=weight), second=Part(weight=3.0))
+    arrays = {"table": np.array([0, 10.0]), "grid": np.zeros((rows, 3)), "times": np.arange(2.0)}
+    return memory.Layout(Whole(pair=pair, parts=[pair.first, pair.second], **arrays))
+
+
+def test_kernels_and_python_see_one_state_and_copies_are_apart():
+    shared = layout()
+    one, other = shared.new(), shared.new()
+    one.pair.first.total = 0.5
+    assert work(one) == 50.5
+    assert (one.parts[0].total, one.grid.tolist(), one.count, one.flag) == (20.5, [[0, 0, 0], [1, 0, 0]], 1, True)
+    assert (other.parts[0].total, other.grid.any(), other.count, other.table is one.table) == (0, False, 0, True)
+
+
+def test_what_is_stored_comes_back_by_name_and_leaves_the_plan_alone():
+    old, new = layout().new(), layout(rows=3, weight=7.0).new()
+    work(old)
+    saved = memory.unpack(msgspec.msgpack.decode(msgspec.msgpack.encode(memory.pack(old))))
+    assert sorted(saved) == ["count", "flag", "grid", "pair", "times"]
+    new.restore(saved | {"a member that has gone": 1})
+    assert (new.pair.first.total, new.pair.first.weight, new.flag, new.grid.any()) == (20, 7, True, False)
+
+
+def test_undoing_resetting_and_setting_the_clock():
+    whole = layout().new()
+    before = memory.Snapshot(whole)
+    work(whole)
+    before.roll_back()
+    assert (whole.count, whole.flag, whole.pair.second.total) == (1, False, 0)
+    work(whole)
+    memory.shift_times(whole, 100)
+    memory.reset(whole.pair.first)
+    assert [(part.total, part.when) for part in whole.parts] == [(0, 5), (30, 105)]
+    assert (whole.times.tolist(), whole.grid.sum()) == ([100, 101], 1)
+
+
+def test_damage_is_an_error_and_not_a_wild_read():
+    packed = memory.pack(layout().new())
+    for change in ({"words": packed["words"][:64]}, {"address": 8}, {"root": "Other"}):
+        with pytest.raises((ValueError, LookupError)):
+            memory.unpack(packed | change)
