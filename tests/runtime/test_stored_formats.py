@@ -1,6 +1,7 @@
 """What each released format stored still opens whole. The fixtures are never made again; a new format adds a folder.
 
 In the state directory, `ramp` is 1450 epochs into RAMP, short of its alarm, and `noisy` has an acknowledged alarm.
+Format 2 changed only the checkpoints, so its folder has only a state directory.
 """
 
 import shutil
@@ -39,6 +40,7 @@ def test_a_state_directory_carries_on_where_it_stopped(stored, port, client):
         assert service.metric("store_corrupt_total") == 0
 
 
+@pytest.mark.parametrize("stored", [1], indirect=True)
 def test_a_recording_of_every_kind_of_message(stored):
     result = cli_json("replay", stored / "recording.jsonl")
     assert (result["nodes"]["n"]["epochs"], result["nodes"]["n"]["rejected"]) == (60, 0)
@@ -48,6 +50,7 @@ def test_a_recording_of_every_kind_of_message(stored):
     ]
 
 
+@pytest.mark.parametrize("stored", [1], indirect=True)
 def test_a_calibration_and_a_schedule(stored):
     (stored / "pin.toml").write_text("[nodes.sins]\nschedule = 'schedule.json'")
     rules = settings.load([stored / "calibration.toml", stored / "pin.toml"]).rules
