@@ -5,7 +5,6 @@ import math
 from navwatch.stats.jit import Array, entry, kernel
 
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
-from .checks.family import OFF
 from .checks.outlook import Outlook, begin
 from .intake.clock import Clock, tick
 from .intake.fields import Epoch, open_frame, scalar, seek
@@ -35,7 +34,9 @@ class WatchedSource(Struct):
     state: SourceState
     raw: InnovationChecks
     whitened: WhitenedChecks
-    needs_S: Fixed[bool]
+    tests_raw: Fixed[bool]
+    tests_whitened: Fixed[bool]
+    """Whether any test of each kind is on."""
     latch: Latch
     jump: Jump
 
@@ -104,10 +105,10 @@ def _run_source(watched: WatchedSource, t: float) -> None:
     if not read_innovation(source, t):
         return
     _step_raw(watched.raw, source)
-    if watched.needs_S and whiten(source):
+    if watched.tests_whitened and whiten(source):
         note_jump(watched.jump, source)
         _step_whitened(watched.whitened, source)
-    elif watched.raw.limit.limit.role == OFF:
+    elif not watched.tests_raw:
         return
     judge(watched.latch, t, feed(source.pulse, t), True)
     if source.flaw.kind == SOUND:

@@ -1,7 +1,7 @@
 """A node's status message. Metrics, the live page and replay's summary are all read from it."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 from navwatch.stats.cr2 import MU_FLOOR
 from navwatch_protocol.model import Sensor
@@ -9,6 +9,7 @@ from navwatch_protocol.model import Sensor
 from .checks.components import needs_matrices
 from .checks.family import HUGE, NO_DATA, OK, STATES, UNOBSERVABLE, WARMING_UP
 from .epochs import WatchedSensor, survey
+from .intake.flaws import Flaw
 from .node import Node
 from .source import SourceState
 from .verdicts import hold
@@ -16,6 +17,8 @@ from .verdicts.alarms import timestamp
 from .watch import Watch
 
 Json = dict[str, Any]
+Cover = Literal["all", "part", "none", "not wanted"]
+"""How much of a subject is watched by tests that can alarm."""
 
 _REASONS = {
     WARMING_UP: "its window is still filling",
@@ -48,30 +51,12 @@ def _fill(message: Json, watch: Watch, silent: bool) -> None:
     message["notes"] += plan.notes
     intervals, unwatched = [], []
     for name, subject in watch.subjects.items():
-        state, pulse = subject.state, subject.state.pulse
+        pulse = subject.state.pulse
         oldest = math.inf if silent else t - watch.stale_after(pulse.interval)
-        fresh = pulse.fed and pulse.t >= oldest
-        unused = isinstance(state, SourceState) and state.unused and state.unused_t >= oldest
-        tests = _tests(watch, name, oldest, _why_no_data(silent, unused, state.flaw.run > 0))
-        running = any(test["role"] == "alarm" and "reason" not in test for test in tests)
-        unseen: list[str] = []
-        if isinstance(state, SourceState):
-            factors = _variance_factors(state) if fresh and state.ring.count else {}
-            message["sources"][name] = {"channels": plan.model.sources[name].channels, "variance_factor": factors}
-        else:
-            sensor = plan.model.sensors[name]
-            entry: Json = {"states": sensor.states, "unit": sensor.unit}
-            message["sensors"][name] = entry
-            if fresh:
-                entry |= _sensor(watch.sensors[name], name, sensor, message["notes"])
-            if fresh and running:
-                unseen = entry["unwatched_axes"]
-                running = len(unseen) < len(sensor.states)
-                _disclaim(tests, name, unseen, message["notes"])
-        message["tests"] += tests
-        if running:
+        cover = (_add_sensor if name in watch.sensors else _add_source)(message, watch, name, oldest)
+        if cover in ("all", "part"):
             intervals.append(pulse.interval)
-        if unseen or (not running and name in plan.alarming and not unused):
+        if cover in ("part", "none") and name in plan.alarming:
             unwatched.append(name)
     message["unwatched"] = sorted(unwatched)
     message["health"] = "blind" if not intervals else "degraded" if unwatched else "ok"
@@ -81,6 +66,40 @@ def _fill(message: Json, watch: Watch, silent: bool) -> None:
             f"Tests run at {1 / period:.3g} Hz, above the model's rate of {plan.model.rate:g} Hz, so false alarms "
             "may exceed the budget."
         )
+
+
+def _add_source(message: Json, watch: Watch, name: str, oldest: float) -> Cover:
+    state = watch.sources[name].state
+    unused = state.unused and state.unused_t >= oldest
+    tests = _tests(watch, name, oldest, _why_no_data(oldest, unused, state.flaw))
+    message["tests"] += tests
+    factors = _variance_factors(state) if state.ring.count and state.pulse.t >= oldest else {}
+    message["sources"][name] = {"channels": watch.plan.model.sources[name].channels, "variance_factor": factors}
+    return "all" if _can_alarm(tests) else "not wanted" if unused else "none"
+
+
+def _add_sensor(message: Json, watch: Watch, name: str, oldest: float) -> Cover:
+    watched, sensor = watch.sensors[name], watch.plan.model.sensors[name]
+    tests = _tests(watch, name, oldest, _why_no_data(oldest, False, watched.state.flaw))
+    message["tests"] += tests
+    entry: Json = {"states": sensor.states, "unit": sensor.unit}
+    if watched.state.pulse.fed and watched.state.pulse.t >= oldest:
+        entry |= _sensor(watched, name, sensor, message["notes"])
+    message["sensors"][name] = entry
+    if not _can_alarm(tests):
+        return "none"
+    if not (unseen := entry.get("unwatched_axes")):
+        return "all"
+    reason = f"the filter cannot see {' or '.join(unseen)} now, so a drift there would not show"
+    message["notes"].append(f"{name}: {reason}.")
+    for test in tests:
+        if test["state"] == "ok":  # That is a claim about every axis.
+            test |= {"state": "unobservable", "reason": reason}
+    return "part" if len(unseen) < len(sensor.states) else "none"
+
+
+def _can_alarm(tests: list[Json]) -> bool:
+    return any(test["role"] == "alarm" and test["state"] in ("ok", "exceeded") for test in tests)
 
 
 def _tests(watch: Watch, subject: str, oldest: float, why_no_data: str) -> list[Json]:
@@ -111,22 +130,12 @@ def _tests(watch: Watch, subject: str, oldest: float, why_no_data: str) -> list[
     return entries
 
 
-def _disclaim(tests: list[Json], sensor: str, unseen: list[str], notes: list[str]) -> None:
-    """`ok` is a claim about every axis."""
-    if unseen:
-        reason = f"the filter cannot see {' or '.join(unseen)} now, so a drift there would not show"
-        notes.append(f"{sensor}: {reason}.")
-        for test in tests:
-            if test["state"] == "ok":
-                test |= {"state": "unobservable", "reason": reason}
-
-
-def _why_no_data(silent: bool, unused: bool, refused: bool) -> str:
-    if silent:
+def _why_no_data(oldest: float, unused: bool, flaw: Flaw) -> str:
+    if oldest == math.inf:
         return "nothing is arriving from the node"
     if unused:
         return "the filter is not using this source"
-    return "its data is being refused" if refused else "the epochs do not carry what it needs"
+    return "its data is being refused" if flaw.run else "the epochs do not carry what it needs"
 
 
 def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str]) -> Json:
@@ -146,14 +155,15 @@ def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str])
     unseen = [axis for axis, drift in zip(sensor.states, drifts, strict=True) if drift is None]
     worst = None if unseen else max(outlook.detectable.tolist())
     entry |= {"detectable_drift": worst, "detectable_by_axis": drifts, "unwatched_axes": unseen}
-    cr2 = watched.checks.cr2
-    entry["off_schedule"] = cr2.off_schedule and len(cr2.schedule) > 0
+    entry["off_schedule"] = outlook.off_schedule
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
     if not (any(x) or any(mean) or sensor.resolution) and any(drifts):
         notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
     if note := hold.NOTES.get(watched.hold.kind):
         notes.append(f"{name}: {note}.")
+    elif state.normal.away and all(test.ratio < watched.latch.clear_ratio for test in watched.latch.alarming):
+        notes.append(f"{name}: its estimate has not come back, so the alarm holds until it does or a rearm.")
     return entry
 
 

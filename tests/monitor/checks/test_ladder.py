@@ -118,3 +118,10 @@ def test_an_alarm_gives_the_estimates_movement_as_that_and_not_as_the_drift():
     assert (alarm.size, alarm.expected, alarm.onset) == (5, pytest.approx(0.1 * 10**0.5), 100)
     assert "the filter's estimate has moved +5 rad/s since t = 92 s, where 0.316 rad/s is normal" in alarm.message
     assert "the drift itself may be far larger" in alarm.message
+
+
+def test_a_very_large_model_keeps_fewer_rungs_in_bounded_memory():
+    states = [f"s{i}" for i in range(128)]
+    sensors = {f"g{i}": {"states": [states[i]], "dynamics": {"type": "reported"}} for i in range(12)}
+    monitor = Monitor({"states": states, "rate": 1, "sensors": sensors})
+    assert 0.7 < len(monitor.node.checkpoint()["state"]["words"]) / ladder.MEMORY < 1.3

@@ -47,6 +47,7 @@ def test_a_drift_that_goes_on_stands_until_a_healthy_sensor_would_have_wandered_
     monitor = Monitor(streams.alone(), trace=False, anchor_period=anchor_period).send(stream[:800])
     assert monitor.entry("g", "cr2_rolling")["state"] == "exceeded"
     assert monitor.send(stream[800:1500]).entry("g", "cr2_rolling")["ratio"] < 0.8
+    assert "has not come back" in monitor.status()["notes"][0]
     raised, cleared = monitor.send(stream[1500:9000], stream[9000:]).alarms
     assert (raised.t, cleared.t) == (502, pytest.approx(500 + 14_400 + 1.5 * 100, abs=15))
 

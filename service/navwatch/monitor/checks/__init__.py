@@ -63,8 +63,12 @@ def planned(group: type[Group], setup: Any) -> Group:
     return group(**{name: family.planned(setup) for name, family in _families(group).items()})
 
 
+def each(*groups: Struct) -> list[Any]:
+    return [getattr(group, name) for group in groups for name in _families(group)]
+
+
 def family_of(test: str, *groups: Struct) -> Any:
-    return next(getattr(g, name) for g in groups for name, family in _families(g).items() if test in family.TESTS)
+    return next(family for family in each(*groups) if test in family.TESTS)
 
 
 def check_names(names: Iterable[str], known: Iterable[str], field: str) -> None:

@@ -73,6 +73,7 @@ class Cr2(SensorFamily):
     @kernel
     def survey(self, outlook: Outlook) -> None:
         consider(outlook, self.cr2, self.reference, self.found, 0.0)
+        outlook.off_schedule = self.off_schedule and len(self.schedule) > 0
 
 
 @kernel

@@ -42,6 +42,10 @@ class SensorFamily(Struct):
         """A kernel: `consider` each reference, for the status."""
         raise NotImplementedError
 
+    def references(self) -> int:
+        """The most that `survey` considers."""
+        return 1
+
     def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:
         """For an alarm that the named test has raised."""
         n, normal, unit = sensor.n, sensor.normal, setup.subject.unit

@@ -28,6 +28,8 @@ YOUNGEST = 8
 OLDEST = 86400.0
 CHECKS = 16
 """In the time of a rung's age."""
+MEMORY, MIDDLE = 64 << 20, 600.0
+"""Bytes of anchors that a node may have. A model too large for all its rungs keeps those nearest to this age."""
 
 
 def ages(sensor: Sensor, rate: float, period: float | None) -> list[float]:
@@ -79,6 +81,9 @@ class Ladder(SensorFamily):
     def planned(cls, setup: SensorSetup) -> Self:
         sensor, m = setup.subject, len(setup.model.propagated_states(setup.subject))
         pfa = levels(sensor, setup.model.rate, setup.anchor_period, setup.allotted["cr2_rolling"])
+        # An anchor has up to three m by m matrices, and a rung two anchors.
+        room = max(MEMORY // (len(setup.model.sensors) * 6 * 8 * m * m) - 1, 1)
+        pfa = {age: pfa[age] for age in sorted(sorted(pfa, key=lambda age: abs(math.log(age / MIDDLE)))[:room])}
         return cls(
             cr2_rolling=setup.test("cr2_rolling"),
             # Of a rung's three anchors, the rung below has the youngest too.
@@ -87,6 +92,9 @@ class Ladder(SensorFamily):
             reference=Reference.blank(len(sensor.states)),
             whole=Reference.blank(m),
         )
+
+    def references(self) -> int:
+        return len(self.rungs)
 
     def restore(self, saved: Saved) -> None:
         """Other settings may give it other rungs, which have then yet to be checked."""

@@ -29,6 +29,7 @@ class Outlook(Struct):
     merit: float = 0.0
     K1: float = 0.0
     b2: float = 0.0
+    off_schedule: bool = False
     detectable: Vector
     """For each axis, by its best reference among the tests that alarm."""
     count: int = 0

@@ -100,16 +100,19 @@ class Plan:
             checks=families,
             latch=self._latch(list(setup.tests.values())),
             hold=Hold(furthest=np.zeros(state.n)),
-            outlook=Outlook.planned(state, 1 + len(families.ladder.rungs)),
+            outlook=Outlook.planned(state, sum(family.references() for family in checks.each(families))),
         )
 
     def _source(self, setup: SourceSetup) -> WatchedSource:
-        raw, whitened = checks.planned(checks.InnovationChecks, setup), checks.planned(checks.WhitenedChecks, setup)
+        raw = checks.planned(checks.InnovationChecks, setup)
+        raw_tests = len(setup.tests)
+        whitened = checks.planned(checks.WhitenedChecks, setup)
         return WatchedSource(
             state=SourceState.planned(self.model, setup.name, self._epoch, setup.window, setup.long_window),
             raw=raw,
             whitened=whitened,
-            needs_S=bool(setup.tests.keys() - {"limit"}),
+            tests_raw=raw_tests > 0,
+            tests_whitened=len(setup.tests) > raw_tests,
             latch=self._latch(list(setup.tests.values())),
             jump=Jump(),
         )
