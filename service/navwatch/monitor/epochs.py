@@ -13,7 +13,7 @@ from .intake.freshness import Pulse, feed
 from .memory import Fixed, Lasting, Struct, in_turn
 from .sensor import SensorState, finish, follow, notice_reset
 from .sight import Sight, learn, sees
-from .source import SourceState, read_innovation, whiten
+from .source import SourceState, is_wild, read_innovation, whiten
 from .verdicts import hold
 from .verdicts.jumps import Jump, note_jump
 from .verdicts.latch import NOTHING, RAISE, Latch, count_quiet, judge
@@ -100,19 +100,22 @@ def _run_sensor(watched: WatchedSensor, t: float) -> bool:
 
 
 @kernel
-def _run_source(watched: WatchedSource, t: float) -> None:
-    source = watched.state
+def _run_source(watched: WatchedSource, t: float) -> bool:
+    """Returns whether it had a wild innovation."""
+    source, wild = watched.state, False
     if not read_innovation(source, t):
-        return
+        return False
     _step_raw(watched.raw, source)
     if watched.tests_whitened and whiten(source):
+        wild = is_wild(source)
         note_jump(watched.jump, source)
         _step_whitened(watched.whitened, source)
     elif not watched.tests_raw:
-        return
+        return False
     judge(watched.latch, t, feed(source.pulse, t), True)
     if source.flaw.kind == SOUND:
         source.flaw.run = 0
+    return wild
 
 
 @kernel
@@ -130,16 +133,17 @@ def _run_epoch(node: NodeState) -> bool:
     clock, data, t = node.clock, node.data, node.clock.t
     reset = declared = clock.restarted or scalar(node.epoch.reset) > 0
     clock.restarted, data.flaws = False, 0
-    events, still_bad = False, False
+    events, still_bad, wild = False, False, False
+    for source in node.sources:
+        wild |= _run_source(source, t)
+        still_bad |= _count_flaw(data, source.state.flaw)
+        events |= source.latch.event != NOTHING
     for sensor in node.sensors:
         sensor.state.declared |= declared
+        sensor.state.jolted |= wild
         reset |= _run_sensor(sensor, t)
         still_bad |= _count_flaw(data, sensor.state.flaw)
         events |= sensor.latch.event != NOTHING
-    for source in node.sources:
-        _run_source(source, t)
-        still_bad |= _count_flaw(data, source.state.flaw)
-        events |= source.latch.event != NOTHING
     node.resets += reset
     live = feed(data.pulse, t)
     if data.flaws or still_bad:

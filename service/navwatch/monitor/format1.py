@@ -65,6 +65,7 @@ def _sensor(old: Saved) -> Saved:
         "P1": P1,
         "W": np.linalg.inv(np.linalg.cholesky(P1[:n, :n])) if old["started"] else None,
         "diagonal": old["diagonal"],
+        "previous_x": old["x"],
         "previous_P1": P1,
         "phase": RUNNING if old["started"] else UNSTARTED,
         "declared": old["restart"],

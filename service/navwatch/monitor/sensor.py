@@ -61,7 +61,10 @@ class SensorState(Struct):
     """The inverse of the Cholesky factor of P1, over the axes."""
     diagonal: bool = False
     """Only variances were sent, so the correlations are unknown."""
+    previous_x: Vector
     previous_P1: Matrix
+    jolted: bool = False
+    """A wild innovation has come since the previous estimate, and may have thrown this one."""
     normal: Normal
 
     phase: int = UNSTARTED
@@ -90,6 +93,7 @@ class SensorState(Struct):
             P1=np.zeros((m, m)),
             W=np.zeros((n, n)),
             root=np.zeros((n, n)),
+            previous_x=np.zeros(m),
             previous_P1=np.zeros((m, m)),
             normal=Normal(reference=Reference.blank(m)),
             restart_axis=np.zeros(n),
@@ -180,8 +184,9 @@ def notice_reset(sensor: SensorState) -> bool:
 @kernel
 def finish(sensor: SensorState) -> None:
     """The checks have had this estimate."""
+    copy_vector(sensor.x, sensor.previous_x)
     copy(sensor.P1, sensor.previous_P1)
-    sensor.phase, sensor.declared = RUNNING, False
+    sensor.phase, sensor.declared, sensor.jolted = RUNNING, False, False
 
 
 @kernel

@@ -156,6 +156,12 @@ def whiten(source: SourceState) -> bool:
 
 
 @kernel
+def is_wild(source: SourceState) -> bool:
+    """Whether the newest innovation is an outlier that came from nowhere, as the response to a drift never does."""
+    return source.nis > source.radius2 and source.nis > 10 * source.ring.nis[row(source.ring, 1)]
+
+
+@kernel
 def _push(source: SourceState) -> None:
     ring = source.ring
     ring.newest = newest = ring.count % len(ring.t)

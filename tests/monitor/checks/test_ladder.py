@@ -125,3 +125,13 @@ def test_a_very_large_model_keeps_fewer_rungs_in_bounded_memory():
     sensors = {f"g{i}": {"states": [states[i]], "dynamics": {"type": "reported"}} for i in range(12)}
     monitor = Monitor({"states": states, "rate": 1, "sensors": sensors})
     assert 0.7 < len(monitor.node.checkpoint()["state"]["words"]) / ladder.MEMORY < 1.3
+
+
+@pytest.mark.parametrize("dynamics", [streams.MODEL["sensors"]["gyro2"]["dynamics"], {"type": "reported"}])
+def test_an_outlier_that_the_filter_swallowed_is_no_drift(dynamics):
+    kicked = epochs(900, disturb=lambda t, v: v + np.array([0, 0, 25.0 * (t == 700)]))
+    stream = [epoch | {"phi": [1] * 3, "Q": [streams.Q] * 3} for epoch in kicked]
+    published = streams.model(gyro2={"dynamics": dynamics})
+    assert Monitor(published).send(stream).alarms == []
+    unexplained = [epoch | {"innovations": {}} for epoch in stream]
+    assert [(a.subject, a.t) for a in Monitor(published).send(unexplained).raised] == [("gyro2", 702)]
