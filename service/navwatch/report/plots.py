@@ -34,8 +34,8 @@ def draw(sheet: Sheet, path: Path) -> None:
                 (line,) = axes.plot(x, y, marker="o" if len(x) < 30 else None, markersize=4, label=label)
                 axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         axes.set_xscale("log" if sheet.log_x else "linear")
-        if sheet.log_y or columns[0] in ("delay", "sigma1"):
-            axes.set_yscale("symlog" if columns == ["delay"] and axes.dataLim.ymin <= 0 else "log")
+        if sheet.log_y or columns[0] in ("delay", "own_delay", "sigma1"):
+            axes.set_yscale("symlog" if columns[0].endswith("delay") and axes.dataLim.ymin <= 0 else "log")
         axes.set(xlabel=_LABELS.get(sheet.x, sheet.x), ylabel=", ".join(_LABELS.get(c, c) for c in columns))
         axes.grid(alpha=0.3)
     if sheet.series:
