@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from navwatch.stats.jit import kernel
-from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_transposed, multiply_vector
+from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
 from .dynamics import INDEPENDENT, Reference, Step, carry_axes, closed_form, extend, stand_still
 from .memory import Fixed, Matrix, Saved, Struct, Time
@@ -166,7 +166,7 @@ def _add_spread(anchors: Anchors, P: Matrix, total: Matrix, rows: int) -> None:
     """total += G P G'."""
     G, GP, GPG = anchors.G[:rows], anchors.work[:rows], anchors.more_work[:rows]
     multiply(G, P, GP)
-    multiply_transposed(G, GP, GPG)
+    multiply(G, GP.T, GPG)
     for i in range(rows):
         for j in range(rows):
             total[i, j] += GPG[i, j]

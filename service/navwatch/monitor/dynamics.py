@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from navwatch.stats.jit import Array, kernel
-from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_transposed, multiply_vector
+from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sensor, square
 
 from .intake.fields import Epoch, gather
@@ -97,8 +97,8 @@ def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
 @kernel
 def _spread(dynamics: Dynamics, step: Step, P: Array) -> None:
     """P <- phi P phi' + Q, where P may be the step's own Q."""
-    multiply_transposed(step.phi, P, dynamics.A)
-    multiply_transposed(step.phi, dynamics.A, dynamics.B)
+    multiply(step.phi, P.T, dynamics.A)
+    multiply(step.phi, dynamics.A.T, dynamics.B)
     for i in range(len(P)):
         for j in range(len(P)):
             P[i, j] = dynamics.B[i, j] + step.Q[i, j]

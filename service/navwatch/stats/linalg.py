@@ -89,20 +89,8 @@ def fill(target: Array, value: float) -> None:
 
 
 @kernel
-def multiply_transposed(A: Array, B: Array, out: Array) -> None:
-    """out <- A B^T. Zeros of A are skipped, so a state that A leaves out may hold anything, even NaN."""
-    fill(out, 0.0)
-    for i in range(A.shape[0]):
-        for k in range(A.shape[1]):
-            a = A[i, k]
-            if a != 0:
-                for j in range(B.shape[0]):
-                    out[i, j] += a * B[j, k]
-
-
-@kernel
 def multiply(A: Array, B: Array, out: Array) -> None:
-    """out <- A B, skipping the zeros of A likewise."""
+    """out <- A B. Zeros of A are skipped, so a state that A leaves out may hold anything, even NaN."""
     fill(out, 0.0)
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):

@@ -24,7 +24,7 @@ from navwatch.monitor.source import SourceState, past_factor
 from navwatch.stats import cr2_law
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.jit import kernel
-from navwatch.stats.linalg import dot, multiply_transposed, solve_lower
+from navwatch.stats.linalg import dot, multiply, solve_lower
 from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role
 
@@ -167,7 +167,7 @@ def _gain(family: Components, bank: Bank, source: SourceState) -> int:
     for i in range(n):
         for j in range(n):
             P[i, j] -= noise.BQB[i, j]
-    multiply_transposed(P, H, G)
+    multiply(P, H.T, G)
     return n
 
 

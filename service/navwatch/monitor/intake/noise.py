@@ -6,7 +6,7 @@ import numpy as np
 
 from navwatch.monitor.memory import Matrix, Struct, live
 from navwatch.stats.jit import kernel
-from navwatch.stats.linalg import fill, multiply, multiply_transposed
+from navwatch.stats.linalg import fill, multiply
 from navwatch_protocol.model import Model
 
 from .fields import Epoch, gather, unfold
@@ -44,5 +44,5 @@ def read_noise(noise: Noise, epoch: Epoch, flaw: Flaw) -> bool:
     fill(noise.B, 0.0)
     unfold(B, noise.B)
     multiply(noise.B, noise.Q, noise.BQ)
-    multiply_transposed(noise.B, noise.BQ, noise.BQB)
+    multiply(noise.B, noise.BQ.T, noise.BQB)
     return True
