@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests import streams
+from tests.recordings.samples import SAVED
 from tests.streams import cli_json, epochs, outcome, write_recording
 
 STREAM = epochs(260, disturb=streams.noisy(200))
@@ -15,16 +16,6 @@ def as_strings(text):
     )
 
 
-SAVED = {
-    "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
-    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
-    "CR": lambda text: text.replace("\n", "\r").encode(),
-    "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
-    "title": lambda text: ("Sea trial, day 2\n\n" + text).encode(),
-    "no final newline": lambda text: text.rstrip().encode(),
-}
 RECORDINGS = SAVED | {
     "mosquitto_sub": lambda text: as_strings(text).encode(),
     "another prefix": lambda text: text.replace("navwatch/", "site/a/").encode(),

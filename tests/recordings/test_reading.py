@@ -6,6 +6,7 @@ from navwatch import recordings
 from navwatch.recordings.reading import Reading
 from navwatch.studies.replay import Replay
 from tests.flights import flight
+from tests.recordings.samples import MAPPING, table
 from tests.shared_files import shared
 from tests.streams import cli, cli_json, epochs, raised, write_recording
 
@@ -20,29 +21,6 @@ def test_a_log_cut_short_gives_everything_up_to_the_cut(tmp_path, name):
     for size in (20, 1000, 5000):
         (tmp_path / "stub").write_bytes(data[:size])
         assert cli("replay", tmp_path / "stub").exit_code == 2
-
-
-MAPPING = """
-node = "n"
-rate = 1
-[sensors.gyro1]
-estimate = "g{x,y}"
-variance = "p{x,y}"
-covariance = "pxy"
-dynamics = { type = "random_walk", q = 1e-4 }
-[sources.aid]
-innovation = ["c"]
-sigma = ["c_sd"]
-"""
-
-
-def table(stream, factor=1.0):
-    rows = [["t", "gx", "gy", "px", "py", "pxy", "c", "c_sd", "remark"]]
-    for e in stream:
-        aid, (P0, P1, _) = e["innovations"]["aid"], e["P"]
-        source = [aid["d"][2] * factor, aid["S"][2][2] ** 0.5 * factor] if e["t"] % 7 else ["", ""]
-        rows.append([e["t"], *e["x"][:2], P0[0], P1[1], P0[1], *source, "ok"])
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
 @pytest.mark.parametrize(

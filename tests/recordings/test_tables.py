@@ -4,38 +4,18 @@ import pytest
 
 from navwatch.recordings.tables import cells
 from tests import streams
+from tests.recordings.samples import MAPPING, SAVED, table
 from tests.shared_files import ROOT, shared
 from tests.streams import cli, cli_json, epochs, outcome, raised
 
 
 def test_the_example_mapping_reads_the_step_run():
-    table = cli_json("replay", shared("injected/step.csv"), "--map", ROOT / "examples/table-map.toml")
+    mapped = cli_json("replay", shared("injected/step.csv"), "--map", ROOT / "examples/table-map.toml")
     recording = cli_json("replay", shared("injected/step.jsonl"))
-    assert [(a["subject"], a["t"]) for a in table["alarms"]] == [(a["subject"], a["t"]) for a in recording["alarms"]]
+    assert [(a["subject"], a["t"]) for a in mapped["alarms"]] == [(a["subject"], a["t"]) for a in recording["alarms"]]
 
 
 STREAM = epochs(260, disturb=streams.noisy(200))
-MAPPING = """
-node = "n"
-rate = 1
-[sensors.gyro1]
-estimate = "g{x,y}"
-variance = "p{x,y}"
-covariance = "pxy"
-dynamics = { type = "random_walk", q = 1e-4 }
-[sources.aid]
-innovation = ["c"]
-sigma = ["c_sd"]
-"""
-
-
-def table(stream, factor=1.0):
-    rows = [["t", "gx", "gy", "px", "py", "pxy", "c", "c_sd", "remark"]]
-    for e in stream:
-        aid, (P0, P1, _) = e["innovations"]["aid"], e["P"]
-        source = [aid["d"][2] * factor, aid["S"][2][2] ** 0.5 * factor] if e["t"] % 7 else ["", ""]
-        rows.append([e["t"], *e["x"][:2], P0[0], P1[1], P0[1], *source, "ok"])
-    return "".join(",".join(map(str, row)) + "\n" for row in rows)
 
 
 @pytest.fixture
@@ -48,16 +28,6 @@ def replay_table(tmp_path):
     return run
 
 
-SAVED = {
-    "byte-order mark": lambda text: text.encode("utf-8-sig"),
-    "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
-    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
-    "CR": lambda text: text.replace("\n", "\r").encode(),
-    "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
-    "title": lambda text: ("Sea trial, day 2\n\n" + text).encode(),
-    "no final newline": lambda text: text.rstrip().encode(),
-}
 TABLES = SAVED | {
     "tabs": lambda text: text.replace(",", "\t").encode(),
     "semicolons": lambda text: text.replace(",", ";").encode(),

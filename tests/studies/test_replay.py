@@ -45,3 +45,12 @@ def test_quiet_flights(name):
     result = flight(name)
     assert not result["alarms"]
     assert min(checks(result, "gyro", "cr2").values()) >= 10
+
+
+def test_the_delay_on_px4s_estimator_does_not_depend_on_when_its_log_began(tmp_path):
+    model, *lines = shared("injected/ramp-fast.jsonl").read_text().splitlines(keepends=True)
+    delays = []
+    for skipped in (0, 137, 411, 702, 1013):
+        (tmp_path / "log").write_text("".join([model, *lines[skipped:1800]]))
+        delays.append(raised(cli_json("replay", tmp_path / "log"), kind="drift")[0]["t"] - 300)
+    assert 15 < min(delays) <= max(delays) < 1.15 * min(delays)
