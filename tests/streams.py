@@ -159,3 +159,17 @@ def alone(sensor=WALK, **model):
 def moving(values, times=None):
     """A settled filter, whose estimate is a random walk like the truth."""
     return [{"t": float(t), "x": [x], "P": [1.0]} for t, x in zip(times or range(len(values)), values, strict=False)]
+
+
+def scalar(steps, q, drift=lambda t: 0.0, noise=1.0, resets=(), outliers=None, seed=0):
+    """The model and epochs of a consistent filter that measures its one state directly."""
+    rng, stream = np.random.default_rng(seed), []
+    truth, x, P = rng.standard_normal(), 0.0, 1.0
+    for t in range(1, steps + 1):
+        x, P = (0.0, 1.0) if t in resets else (x, P + q)
+        truth += np.sqrt(q) * rng.standard_normal()
+        d, S = truth + drift(t) + np.sqrt(noise) * (rng.standard_normal() + (outliers or {}).get(t, 0)) - x, P + noise
+        x, P = x + P / S * d, P * noise / S
+        stream.append({"t": t, "x": [x], "P": [P], "reset": t in resets, "innovations": {"aid": {"d": [d], "S": [S]}}})
+    sensor = {"states": ["g"], "dynamics": {"type": "random_walk", "q": q}, "prior": {"P": [1.0]}}
+    return {"states": ["g"], "rate": 1, "sensors": {"g": sensor}, "sources": {"aid": {"channels": ["c"]}}}, stream

@@ -46,7 +46,7 @@ def test_an_axis_that_was_never_seen_is_unwatched():
 
 def test_an_axis_that_is_measured_seldom_but_regularly_is_watched():
     monitor, stream = two_axes(6000, 1e-4, lambda t: t % 200 == 0)
-    assert max(unwatched_at(monitor, stream)) < 1000
+    assert max(unwatched_at(monitor, stream)) < 6 * 200
 
 
 def test_a_filter_too_slow_to_finish_a_lesson_is_watched_while_it_keeps_up_with_the_noise():
@@ -56,3 +56,9 @@ def test_a_filter_too_slow_to_finish_a_lesson_is_watched_while_it_keeps_up_with_
         assert (
             monitor.send([{"t": t, "x": [0.1], "P": [1 + growth * t]} for t in range(100)]).status()["health"] == health
         )
+
+
+def test_one_glimpse_after_a_long_blind_spell_does_not_vouch_for_the_hours_after_it():
+    monitor, stream = two_axes(4000, 1e-6, lambda t: t == 3600)
+    seen = set(range(6, 4000)) - set(unwatched_at(monitor, stream))
+    assert seen == set(range(3600, 3621))

@@ -74,7 +74,9 @@ def _summarise(result: dict[str, Any], ends: dict[str, float | None]) -> None:
         end = "" if ends[name] is None else f" up to t = {ends[name]:.10g} s"
         title = f"{name}: {node['epochs']} epochs{end}, {node['rejected']} rejected, {node['resets']} resets"
         console.print(Text(title + "".join(f", {k} {n}" for k, n in node["rejects"].items()), "bold"))
-        table = Table("subject", "checks", "nearest test", "peak ratio", "at the end", "detectable drift", box=None)
+        table = Table(
+            "subject", "checks", "nearest test", "peak ratio", "at the end", "detectable drift by axis", box=None
+        )
         tests = [test for test in result["tests"] if test["node"] == name]
         for subject in dict.fromkeys(test["subject"] for test in tests):
             own = [test for test in tests if test["subject"] == subject]

@@ -61,34 +61,20 @@ class Anchors(Struct):
 
 @kernel
 def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
-    """Take in the step to a new estimate, a jolt, and the reset of single axes."""
-    dynamics, changed = sensor.dynamics, sensor.jolted
+    """Take in the step to a new estimate, and the reset of single axes."""
+    dynamics, reset = sensor.dynamics, False
     if dynamics.kind != INDEPENDENT:
         if anchors.count:
-            onward = anchors.kept[anchors.count - 1].onward
-            extend(dynamics, onward, dynamics.step)
-            _allow_for_jolt(anchors, sensor, onward.Q)
+            extend(dynamics, anchors.kept[anchors.count - 1].onward, dynamics.step)
         return
     for i in range(sensor.n):
-        changed = changed or sensor.restart_axis[i] != 0
-    for k in range(anchors.count if changed else 0):
+        reset = reset or sensor.restart_axis[i] != 0
+    for k in range(anchors.count if reset else 0):
         one = anchors.kept[k]
         closed_form(dynamics, sensor.t - one.t, anchors.step)
         carry_axes(anchors.step, one.reference, one.reference)
-        _allow_for_jolt(anchors, sensor, one.reference.P2)
         anchor_reset_axes(sensor, one.reference)
         one.t = sensor.t
-
-
-@kernel
-def _allow_for_jolt(anchors: Anchors, sensor: SensorState, P2: Matrix) -> None:
-    """A young anchor would take one outlier's kick for a drift. Counted as noise, it is worth one sigma at most."""
-    if sensor.jolted:
-        expected = anchors.work[0]
-        multiply_vector(sensor.dynamics.step.phi, sensor.previous_x, expected)
-        for i in range(sensor.n):
-            for j in range(sensor.n):
-                P2[i, j] += (sensor.x[i] - expected[i]) * (sensor.x[j] - expected[j])
 
 
 @kernel
@@ -97,6 +83,8 @@ def take(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> Non
         drop(anchors, sensor, 0)
     one = anchors.kept[anchors.count]
     anchor(sensor, one.reference)
+    for i in range(sensor.n):
+        one.reference.mean[i] -= sensor.kick[i]
     stand_still(one.onward)
     one.t, one.slot, one.rung = sensor.t, slot, rung
     anchors.count += 1

@@ -11,7 +11,7 @@ from .intake.fields import Epoch, open_frame, scalar, seek
 from .intake.flaws import SOUND, Flaw
 from .intake.freshness import Pulse, feed
 from .memory import Fixed, Lasting, Struct, in_turn
-from .sensor import SensorState, finish, follow, notice_reset
+from .sensor import SensorState, finish, follow, note_update, notice_reset
 from .sight import Sight, learn, sees
 from .source import SourceState, is_wild, read_innovation, whiten
 from .verdicts import hold
@@ -72,7 +72,7 @@ def _judge_sensor(watched: WatchedSensor) -> None:
         sensor.normal.run, sensor.normal.ratio = -1, 0.0
         _offer(watched.checks, sensor)
         if sensor.normal.ratio > latch.clear_ratio:
-            hold.keep_normal(held)
+            hold.keep_normal(held, sensor)
     if not latch.active:
         held.kind = hold.FREE
     sensor.normal.away = hold.has_normal(held) and latch.quiet < 0
@@ -87,6 +87,7 @@ def _run_sensor(watched: WatchedSensor, t: float) -> bool:
     if not follow(sensor, t):
         return False
     grew = notice_reset(sensor)
+    note_update(sensor)
     hold.carry_normal(watched.hold, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared

@@ -88,8 +88,9 @@ def _sensor(old: Saved) -> Saved:
     age = old["t"] - reference(normal)["born"]
     b2 = max((old[test]["level"] for test in ("cr2", "cr2_rolling") if test in old), default=0.0)
     state["normal"] = {"reference": reference(normal), "age": age, "b2": b2, "away": old["active"]}
+    held = {"kind": kind, "settled": (P2s[_HELD] if kind == hold.RESET else P1).diagonal()[:n]}
     sight = {"t": np.full(n, old["t"])}
-    return {"state": state, "sight": sight, "checks": {"cr2": cr2, "ladder": ladder}, "hold": {"kind": kind}}
+    return {"state": state, "sight": sight, "checks": {"cr2": cr2, "ladder": ladder}, "hold": held}
 
 
 def _last_step(old: Saved) -> Saved:

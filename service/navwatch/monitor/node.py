@@ -22,6 +22,11 @@ from .watch import Watch
 
 STUCK_RUN = 10
 """This many late epochs running, with none usable between, raise the data alarm: the node's clock has stuck."""
+_QUIET: dict[Kind | None, str] = {
+    "data": "the data has been sound",
+    "innovation": "its tests have been quiet",
+    "drift": "its tests have been quiet, and its estimate where a healthy sensor's could be,",
+}
 
 
 def _ignore(*_: object) -> None:
@@ -194,7 +199,7 @@ class Node:
             if event == RAISE:
                 raised.append((name, "drift" if name in watch.sensors else "innovation", watch.evidence(name)))
             elif event == CLEAR:
-                quiet = "the data has been sound" if name == "data" else "its tests have been quiet"
+                quiet = _QUIET[self.kind(name)]
                 self.book.clear(name, self.t, f"{quiet} for {max(latch.clear_time, round(latch.settle)):g} s")
         if raised:
             self.book.raise_all(self.t, raised)

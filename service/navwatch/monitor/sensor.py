@@ -18,6 +18,8 @@ from .memory import Fixed, Indices, Matrix, Struct, Time, Vector
 
 GROWTH = 1.1
 """P1 must pass its ceiling by this factor to count as a reset."""
+FADED = 1e-6
+"""A kick is forgotten when its square is this share of the variance."""
 
 UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
 """How the references stand. In the middle two, they are to start with the next usable estimate."""
@@ -65,6 +67,10 @@ class SensorState(Struct):
     previous_P1: Matrix
     jolted: bool = False
     """A wild innovation has come since the previous estimate, and may have thrown this one."""
+    predicted: Vector
+    """Each axis's variance before the measurements since the previous estimate."""
+    kick: Vector
+    """What is left in each axis of the movements that wild innovations caused."""
     normal: Normal
 
     phase: int = UNSTARTED
@@ -94,6 +100,8 @@ class SensorState(Struct):
             W=np.zeros((n, n)),
             root=np.zeros((n, n)),
             previous_x=np.zeros(m),
+            predicted=np.zeros(n),
+            kick=np.zeros(n),
             previous_P1=np.zeros((m, m)),
             normal=Normal(reference=Reference.blank(m)),
             restart_axis=np.zeros(n),
@@ -179,6 +187,33 @@ def notice_reset(sensor: SensorState) -> bool:
     whole = grown == sensor.n or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
     sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
     return grown > 0
+
+
+@kernel
+def note_update(sensor: SensorState) -> None:
+    """Work out what the measurements since the previous estimate have done.
+
+    A filter forgets an error as fast as it learns, so a kick fades by P1 over the predicted variance. If the wild
+    innovation was the start of a real step, the estimate stays where it went, and shows that as the kick fades.
+    """
+    phi, before = sensor.dynamics.step.phi, sensor.previous_P1
+    for i in range(sensor.n):
+        mean, variance = 0.0, sensor.dynamics.step.Q[i, i]
+        for j in range(len(before)):
+            if phi[i, j] != 0:
+                mean += phi[i, j] * sensor.previous_x[j]
+                for k in range(len(before)):
+                    variance += phi[i, j] * before[j, k] * phi[i, k] if phi[i, k] != 0 else 0.0
+        sensor.predicted[i] = variance
+        if sensor.jolted or sensor.kick[i] != 0:
+            kick = sensor.kick[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
+            kick += sensor.x[i] - mean if sensor.jolted else 0.0
+            sensor.kick[i] = kick if not is_restarting(sensor, i) and FADED < kick * kick / variance < math.inf else 0.0
+
+
+@kernel
+def is_restarting(sensor: SensorState, i: int) -> bool:
+    return bool(sensor.restart_all or sensor.restart_axis[i] != 0)
 
 
 @kernel

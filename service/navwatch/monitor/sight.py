@@ -13,7 +13,7 @@ from navwatch.stats.jit import kernel
 
 from .intake.freshness import STALE_SECONDS, usual_interval
 from .memory import Struct, Times, Vector
-from .sensor import RUNNING, SensorState
+from .sensor import RUNNING, SensorState, is_restarting
 
 LESSON = MU_FLOOR - 1
 """The share of P1 that must be learnt for it to count."""
@@ -40,24 +40,21 @@ class Sight(Struct):
 
 @kernel
 def learn(sight: Sight, sensor: SensorState) -> None:
-    step, before = sensor.dynamics.step, sensor.previous_P1
     for i in range(sensor.n):
-        if sensor.restart_all or sensor.restart_axis[i]:
+        if is_restarting(sensor, i):
             sight.learnt[i] = sight.added[i] = 0.0
             if sensor.phase != RUNNING:
                 sight.t[i] = sensor.t
             continue
-        predicted = step.Q[i, i]
-        for j in range(len(before)):
-            for k in range(len(before) if step.phi[i, j] else 0):
-                predicted += step.phi[i, j] * before[j, k] * step.phi[i, k] if step.phi[i, k] else 0.0
-        if predicted - sensor.P1[i, i] > 0.5 * step.Q[i, i]:
+        gain, noise = sensor.predicted[i] - sensor.P1[i, i], sensor.dynamics.step.Q[i, i]
+        if gain > 0.5 * noise:
             sight.gained[i] = sensor.t
-        learnt = sight.learnt[i] + predicted - sensor.P1[i, i]
+        learnt = sight.learnt[i] + gain
         sight.learnt[i] = learnt if learnt > -DEBT * sensor.P1[i, i] else -DEBT * sensor.P1[i, i]
-        sight.added[i] += step.Q[i, i]
+        sight.added[i] += noise
         if sight.learnt[i] > LESSON * sensor.P1[i, i]:
-            sight.interval[i] = usual_interval(sight.interval[i], sensor.t - sight.t[i])
+            usual = max(sight.interval[i], sensor.pulse.interval, STALE_SECONDS / PATIENCE)
+            sight.interval[i] = usual_interval(usual, sensor.t - sight.t[i])  # A blind spell can only double it.
             sight.t[i], sight.learnt[i], sight.added[i] = sensor.t, 0.0, 0.0
 
 

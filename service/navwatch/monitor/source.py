@@ -157,7 +157,7 @@ def whiten(source: SourceState) -> bool:
 
 @kernel
 def is_wild(source: SourceState) -> bool:
-    """Whether the newest innovation is an outlier that came from nowhere, as the response to a drift never does."""
+    """Whether the newest innovation is an outlier that came from nowhere."""
     return source.nis > source.radius2 and source.nis > 10 * source.ring.nis[row(source.ring, 1)]
 
 

@@ -135,3 +135,14 @@ def test_an_outlier_that_the_filter_swallowed_is_no_drift(dynamics):
     assert Monitor(published).send(stream).alarms == []
     unexplained = [epoch | {"innovations": {}} for epoch in stream]
     assert [(a.subject, a.t) for a in Monitor(published).send(unexplained).raised] == [("gyro2", 702)]
+
+
+@pytest.mark.parametrize("q", [1e-4, 0.02, 0.3, 10])
+def test_a_step_that_begins_like_an_outlier_is_one_alarm_until_it_ends_whatever_the_gain(q):
+    size = 50 + 200 * q**0.5
+    for onset in np.random.default_rng(0).integers(1000, 1100, 5).tolist():
+        published, stream = streams.scalar(3000, q, lambda t, onset=onset: size * (onset <= t < 1500), seed=onset)
+        raised, cleared = (a.t for a in Monitor(published, trace=False).send(stream).alarms if a.subject == "g")
+        assert onset < raised < onset + 10 < 1500 < cleared
+        published, stream = streams.scalar(1500, q, outliers={onset: 30}, seed=onset)
+        assert "g" not in [a.subject for a in Monitor(published, trace=False).send(stream).alarms]

@@ -78,3 +78,8 @@ def test_a_drift_that_ends_clears_once_though_the_ships_estimate_overshoots(size
 def test_a_second_drift_after_the_first_has_ended_is_a_second_alarm():
     stream = epochs(4000, drift=lambda t: 3.0 * (700 < t < 1500) - 3.0 * (t > 3000))
     assert gyro_events(Monitor(trace=False).send(stream)) == ["raised", "cleared", "raised"]
+
+
+def test_a_filter_that_was_reset_to_its_prior_must_converge_again_before_the_alarm_can_clear():
+    published, stream = streams.scalar(6000, 1e-6, lambda t: 8.0, noise=400.0, resets=(3000,))
+    assert [a.event for a in Monitor(published, trace=False).send(stream).alarms if a.subject == "g"] == ["raised"]

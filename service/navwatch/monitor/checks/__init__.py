@@ -48,15 +48,14 @@ def _families(group: Any) -> dict[str, Any]:
     return {field.name: field.type for field in dataclasses.fields(group)}
 
 
-def _defaults(*groups: type[Struct]) -> dict[str, Role]:
-    return {test: role for g in groups for family in _families(g).values() for test, role in family.TESTS.items()}
+def _merged(table: str, *groups: type[Struct]) -> dict[str, Any]:
+    families = [family for group in groups for family in _families(group).values()]
+    return {test: value for family in families for test, value in getattr(family, table).items()}
 
 
-SENSOR_TESTS = _defaults(SensorChecks)
-SOURCE_TESTS = _defaults(InnovationChecks, WhitenedChecks)
-DEFAULT_SHARES: dict[str, float] = {
-    test: share for family in _families(SensorChecks).values() for test, share in family.SHARES.items()
-}
+SENSOR_TESTS: dict[str, Role] = _merged("TESTS", SensorChecks)
+SOURCE_TESTS: dict[str, Role] = _merged("TESTS", InnovationChecks, WhitenedChecks)
+DEFAULT_SHARES: dict[str, float] = _merged("SHARES", SensorChecks, InnovationChecks, WhitenedChecks)
 
 
 def planned(group: type[Group], setup: Any) -> Group:

@@ -20,6 +20,8 @@ class SourceFamily(Struct):
 
     TESTS: ClassVar[dict[str, Role]]
     """Each test's name and default role."""
+    SHARES: ClassVar[dict[str, float]] = {}
+    """Default weights in the false-alarm budget, where they are not 1."""
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

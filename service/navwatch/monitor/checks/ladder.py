@@ -189,6 +189,7 @@ def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
     rung.live = oldest
     for i in range(sensor.n):
         rung.live = rung.live or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
+        reference.mean[i] += sensor.kick[i]  # A young rung would take an outlier's kick for a drift.
     rung.live = rung.live and not has_overflowed(sensor, reference)
     if rung.live:
         compare(sensor, reference, rung.found)

@@ -99,7 +99,7 @@ class Plan:
             sight=Sight.planned(state.n),
             checks=families,
             latch=self._latch(list(setup.tests.values())),
-            hold=Hold(furthest=np.zeros(state.n)),
+            hold=Hold(furthest=np.zeros(state.n), settled=np.zeros(state.n)),
             outlook=Outlook.planned(state, sum(family.references() for family in checks.each(families))),
         )
 

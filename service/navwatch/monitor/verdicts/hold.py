@@ -30,6 +30,8 @@ class Hold(Struct):
     kind: int = FREE
     furthest: Vector
     """The estimate's furthest movement from normal."""
+    settled: Vector
+    """Each axis's variance before any reset."""
 
 
 @kernel
@@ -38,10 +40,11 @@ def has_normal(hold: Hold) -> bool:
 
 
 @kernel
-def keep_normal(hold: Hold) -> None:
+def keep_normal(hold: Hold, sensor: SensorState) -> None:
     """The families have just offered their references."""
     hold.kind = KEPT
     clear(hold.furthest)
+    _note_furthest(hold, sensor)
 
 
 @kernel
@@ -68,7 +71,7 @@ def is_back(hold: Hold, sensor: SensorState, clear_ratio: float) -> bool:
         w, P1, P2 = sensor.x[i] - normal.mean[i], sensor.P1[i, i], normal.P2[i, i]
         # A reset filter's error is independent of the old one's. It must have converged again, and on every axis.
         spread = P2 + P1 if hold.kind == RESET else max(P2 - P1, 0.0)
-        if hold.kind == RESET and not (P1 <= 2 * P2 and w * w <= clear_ratio * sensor.normal.b2 * spread):
+        if hold.kind == RESET and not (2 * hold.settled[i] >= P1 and w * w <= clear_ratio * sensor.normal.b2 * spread):
             return False
         left += (w - math.copysign(sensor.resolution, furthest[i])) * furthest[i] / P1
         whole += furthest[i] ** 2 / P1
@@ -81,6 +84,7 @@ def _note_furthest(hold: Hold, sensor: SensorState) -> None:
     mean, gain = sensor.normal.reference.mean, 0.0
     for i in range(sensor.n):
         gain += ((sensor.x[i] - mean[i]) ** 2 - hold.furthest[i] ** 2) / sensor.P1[i, i]
+        hold.settled[i] = sensor.P1[i, i]
     for i in range(sensor.n if gain > 0 else 0):
         hold.furthest[i] = sensor.x[i] - mean[i]
 
