@@ -25,7 +25,7 @@ class _Sensor:
         allotted = plan.sensors[name].allotted
         levels = ladder.levels(sensor, plan.model.rate, plan.detection.anchor_period, allotted["cr2_rolling"])
         self.threshold, self.thresholds = self._table(allotted["cr2"].pfa), [self._table(p) for p in levels.values()]
-        self.ages = list(levels)
+        self.ages, self.previous, self.kick = list(levels), None, np.zeros(len(self.index))
         self.anchors, self.ratios = [deque(maxlen=3) for _ in self.ages], {}
 
     def _table(self, pfa):
@@ -56,10 +56,18 @@ class _Sensor:
         r2, r1 = ((math.sqrt(v) - 1) / (math.sqrt(v) + 1) for v in (m, n))
         return (a / (m + s) + b / (n + s)) * s / (1 + s) / (r1 * float(table.ev(r1, math.sqrt(1 - r2 / r1))))
 
-    def step(self, t, x, P):
+    def _follow_kick(self, t, x, P1, wild):
+        if self.previous and (wild or self.kick.any()):
+            x0, P0, t0 = self.previous
+            self.kick = self.kick * P1.diagonal() / (P0 + self.Q * (t - t0)).diagonal() + wild * (x - x0)
+        self.previous = x, P1, t
+
+    def step(self, t, x, P, wild):
         x, P1 = x[self.index], P[self.block]
+        self._follow_kick(t, x, P1, wild)
         mean, P2, born = self.origin
         found = {"cr2": self._ratio(x - mean, P1, P2 + self.Q * (t - born), self.threshold)}
+        x = x - self.kick
         if self.start is None:
             self.start = t
             for anchors in self.anchors:
@@ -88,7 +96,7 @@ class _Source:
         pfa = plan.sources[name].allotted["nis"].pfa
         counts = s * np.arange(1, 10_001)
         self.chi2, self.fisher = special.chdtri(counts, pfa), 1 / special.fdtri(counts, s * self.M, pfa)
-        self.radius2 = special.chdtri(s, 1e-9)
+        self.radius2, self.nis, self.wild = special.chdtri(s, 1e-9), 0.0, False
         self.rows = deque([(np.zeros(s), 0.0, 0.0)] * self.N, maxlen=self.N)
         self.sum, self.long_sum, self.scatter = np.zeros(s), np.zeros(s), np.zeros((s, s))
         self.count, self.q, self.long_q, self.past_q, self.lag = 0, 0.0, 0.0, 0.0, [0.0, 0.0]
@@ -96,6 +104,7 @@ class _Source:
     def step(self, d, S):
         z = linalg.solve_triangular(np.linalg.cholesky(S), d, lower=True, check_finite=False)
         found = {"nis": (nis := float(z @ z))}
+        self.wild, self.nis = nis > max(self.radius2, 10 * self.nis), nis
         if nis > self.radius2:
             z = z * math.sqrt(self.radius2 / nis)
         q, lag, M, N = min(nis, self.radius2), float(z @ self.rows[-1][0]), self.M, self.N
@@ -126,10 +135,11 @@ class PlainMonitor:
 
     def step(self, epoch):
         """Each test's ratio, by subject and test."""
-        x, P, ratios = np.array(epoch["x"]), np.array(epoch["P"]), {}
-        for name, sensor in self.sensors.items():
-            ratios |= {(name, test): ratio for test, ratio in sensor.step(epoch["t"], x, P).items()}
+        x, P, ratios, wild = np.array(epoch["x"]), np.array(epoch["P"]), {}, False
         for name, innovation in epoch["innovations"].items():
             found = self.sources[name].step(np.array(innovation["d"]), np.array(innovation["S"]))
             ratios |= {(name, test): ratio for test, ratio in found.items()}
+            wild |= self.sources[name].wild
+        for name, sensor in self.sensors.items():
+            ratios |= {(name, test): ratio for test, ratio in sensor.step(epoch["t"], x, P, wild).items()}
         return ratios
