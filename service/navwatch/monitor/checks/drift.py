@@ -1,30 +1,23 @@
 """What the families that test a sensor have in common: their interface, and the words for a drift."""
 
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from navwatch.monitor.dynamics import Reference
-from navwatch.monitor.memory import Struct
 from navwatch.monitor.sensor import SensorState
 from navwatch.monitor.words import quantity, seconds
 from navwatch.stats import cr2
 from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector
-from navwatch_protocol.model import Role
 
-from .family import ALARM, OK, UNOBSERVABLE, Finding, SensorSetup, Test, check
+from .family import ALARM, OK, UNOBSERVABLE, Family, Finding, SensorSetup, Test, check
 from .outlook import Outlook
 from .regions import Comparison
 
 
-class SensorFamily(Struct):
+class SensorFamily(Family):
     """Tests of a sensor that share their state."""
-
-    TESTS: ClassVar[dict[str, Role]]
-    """Each test's name and default role."""
-    SHARES: ClassVar[dict[str, float]] = {}
-    """Default weights in the false-alarm budget, where they are not 1."""
 
     @classmethod
     def planned(cls, setup: SensorSetup) -> Self:

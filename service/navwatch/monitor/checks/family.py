@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -161,3 +161,12 @@ class Finding(NamedTuple):
     size: float
     expected: float | None
     onset: float
+
+
+class Family(Struct):
+    """Tests that share their state."""
+
+    TESTS: ClassVar[dict[str, Role]]
+    """Each test's name and default role."""
+    SHARES: ClassVar[dict[str, float]] = {}
+    """Default weights in the false-alarm budget, where they are not 1."""

@@ -1,27 +1,20 @@
 """What the families that test a source have in common: their interface, and the words for a disturbed innovation."""
 
-from typing import ClassVar, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.monitor.memory import Struct
 from navwatch.monitor.source import SourceState
 from navwatch.monitor.words import quantity, seconds
 from navwatch.stats.jit import Array
-from navwatch_protocol.model import Role
 
-from .family import Finding, SourceSetup, Test
+from .family import Family, Finding, SourceSetup, Test
 
 ADVICE = "Check that sensor for interference, blockage or damage, and the noise that the filter assumes for it."
 
 
-class SourceFamily(Struct):
+class SourceFamily(Family):
     """Tests of a source that share their state."""
-
-    TESTS: ClassVar[dict[str, Role]]
-    """Each test's name and default role."""
-    SHARES: ClassVar[dict[str, float]] = {}
-    """Default weights in the false-alarm budget, where they are not 1."""
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
