@@ -162,7 +162,7 @@ def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str])
         notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
     if note := hold.NOTES.get(watched.hold.kind):
         notes.append(f"{name}: {note}.")
-    elif state.normal.away and all(test.ratio < watched.latch.clear_ratio for test in watched.latch.alarming):
+    elif state.normal.away and watched.latch.is_calm():
         notes.append(f"{name}: its estimate has not come back, so the alarm holds until it does or a rearm.")
     return entry
 

@@ -43,8 +43,7 @@ class Watch:
         return stale_after(max(interval, 1 / self.plan.model.rate))
 
     def is_calm(self) -> bool:
-        roles, limit = self.plan.roles, self.plan.detection.clear_ratio
-        return all(test.ratio < limit for subject, name, test in self.all_tests() if roles[subject][name] == "alarm")
+        return all(latch.is_calm() for latch in self.latches.values())
 
     def evidence(self, name: str) -> findings.Fields:
         """For the alarm that the subject's tests have just raised."""

@@ -21,6 +21,9 @@ class Latch(Struct):
     settle: float = 0.0
     """The subject's own wait before it clears, which counts if it is longer than `clear_time`."""
 
+    def is_calm(self) -> bool:
+        return all(test.ratio < self.clear_ratio for test in self.alarming)
+
 
 @kernel
 def count_quiet(latch: Latch, live: float) -> None:
