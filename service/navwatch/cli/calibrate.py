@@ -16,6 +16,7 @@ from navwatch.report.sheet import Sheet
 from navwatch.studies.calibration import Calibration, calibrate
 
 from . import common, sheets
+from .overwriting import protect_inputs
 
 
 @click.command()
@@ -41,7 +42,7 @@ def command(
 
     Use the result with --config, after any other settings file.
     """
-    common.keep_input(output, *files, *config, mapping)
+    protect_inputs(output, *files, *config, mapping)
     if output.exists() and not force:
         raise InputError(f"{output} exists; choose another --output, or give --force")
     loaded = settings.load(config, {"detection.false_alarms_per_hour": budget})
@@ -55,7 +56,7 @@ def command(
             yield from recordings.read(dataclasses.replace(run, warn=warn, progress=progress))
 
     with recordings.gather(files, mapping, prefix, warn) as runs:
-        common.keep_input(output, *(part.path for run in runs for part in run.parts or [run]))
+        protect_inputs(output, *(part.path for run in runs for part in run.parts or [run]))
         result = calibrate([functools.partial(messages, run) for run in runs], loaded.rules)
     if not result.nodes():
         raise InputError("nothing could be calibrated: the runs have no innovation variances and no observable sensor")

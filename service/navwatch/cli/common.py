@@ -68,8 +68,3 @@ def progress(description: str) -> Iterator[Callable[[float], None]]:
                 click.echo(f"{description}: {fraction:.0%}", err=True)
 
         yield update
-
-
-def keep_input(output: Path | None, *inputs: Path | None) -> None:
-    if output and output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
-        raise click.UsageError(f"{output} is an input, and would be overwritten")

@@ -18,6 +18,7 @@ from navwatch.studies.design import intervals, rungs, systems, thresholds, voyag
 from navwatch_protocol.model import Model
 
 from . import common
+from .overwriting import protect_inputs, protect_other_kinds
 from .sheets import POSITIVE, PROBABILITY, ListOf, Number, shown
 
 _WINDOW = click.IntRange(2, 1000)
@@ -135,7 +136,8 @@ def _schedule(
     system: str, duration: float, pfa: float | None, config: tuple[Path, ...], points: int, output: Path | None
 ) -> Sheet:
     """The CR2 threshold K1 against time."""
-    common.keep_input(output, Path(system), *config)
+    protect_inputs(output, Path(system), *config)
+    protect_other_kinds(output, "schedule")
     loaded = systems.load(system)
     made = voyage.schedule(loaded, duration, _shares(loaded, config, pfa))
     if output:

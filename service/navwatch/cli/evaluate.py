@@ -8,6 +8,7 @@ from navwatch.report import plots
 from navwatch.studies.evaluation import Evaluation
 
 from . import common, sheets
+from .overwriting import protect_other_kinds
 
 
 @click.command(context_settings={"show_default": True})
@@ -36,4 +37,5 @@ def command(
             sheets.print_table(sheet)
             click.echo()
         if folder and sheet.panels:
+            protect_other_kinds(folder / f"{name}.png", "picture")
             plots.draw(sheet, folder / f"{name}.png")

@@ -18,6 +18,7 @@ from navwatch_protocol.topics import is_name, parse_topic, topic
 
 from . import common
 from .loops import run_client
+from .overwriting import protect_other_kinds
 from .sheets import POSITIVE
 
 
@@ -44,6 +45,7 @@ def command(
         raise click.UsageError("--node is 1 to 64 letters, digits, '_', '.' or '-'")
     if file.is_file() and file.stat().st_size and not append:
         raise InputError(f"{file} exists; choose another name, or give --append")
+    protect_other_kinds(file, "recording")
     with contextlib.nullcontext(sys.stdout.buffer) if str(file) == "-" else file.open("ab") as out:
         if append and out.seekable() and out.tell():
             out.write(b"\n")  # The last line may have been cut short.

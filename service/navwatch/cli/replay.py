@@ -17,6 +17,7 @@ from navwatch.studies import runs
 from navwatch.studies.runs import Outcome, Replayed, Task
 
 from . import common, summary
+from .overwriting import protect_inputs, protect_other_kinds
 
 
 @click.command()
@@ -58,7 +59,12 @@ def command(
             ]
         inputs = [*files, *(part.path for run in found for part in run.parts or [run]), mapping, *config]
         for output in {trace, report, *(task.report for task in tasks)}:
-            common.keep_input(output, *inputs)
+            protect_inputs(output, *inputs)
+        protect_other_kinds(trace, "trace")
+        for output in {report, *(task.report for task in tasks)}:
+            protect_other_kinds(output, "report")
+        if trace and report and trace.resolve() == report.resolve() and not trace.is_char_device():
+            raise click.UsageError(f"--trace and --report are both {trace}, so one would overwrite the other")
         for output in (trace, report):
             if output and not output.parent.is_dir():
                 raise InputError(f"{output}: there is no folder {output.parent}")

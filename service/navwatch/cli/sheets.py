@@ -17,6 +17,7 @@ from navwatch.report import plots
 from navwatch.report.sheet import Sheet
 
 from . import common
+from .overwriting import protect_other_kinds
 
 
 class Number(click.FloatRange):
@@ -93,6 +94,7 @@ def shown(function: Callable[..., Sheet]) -> Callable[..., None]:
     def command(as_json: bool, as_csv: bool, plot: Path | None, **options: Any) -> None:
         if as_json and as_csv:
             raise click.UsageError("choose --json or --csv, not both")
+        protect_other_kinds(plot and (plot if plot.suffix else plot.with_suffix(".png")), "picture")
         sheet = function(**options)
         if plot:
             plots.draw(sheet, plot)

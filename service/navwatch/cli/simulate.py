@@ -1,4 +1,5 @@
-from typing import BinaryIO, get_args
+from pathlib import Path
+from typing import get_args
 
 import click
 
@@ -8,6 +9,7 @@ from navwatch.sim import SCENARIOS
 from navwatch.sim.scenario import Fault, FaultKind
 
 from . import common
+from .overwriting import protect_other_kinds
 from .sheets import POSITIVE, Number
 
 MOST_STEPS = 2_000_000
@@ -21,7 +23,7 @@ MOST_STEPS = 2_000_000
 @click.option("--onset", type=Number(0), help="Seconds. By default, half the duration.")
 @click.option("--duration", type=POSITIVE, help="Seconds. By default 8 hours at sea, and a minute in the air.")
 @click.option("--seed", type=click.IntRange(0), default=0)
-@click.option("--output", "-o", type=click.File("wb"), default="-")
+@click.option("--output", "-o", type=click.Path(dir_okay=False, allow_dash=True), default="-")
 def command(
     scenario: str,
     fault: FaultKind,
@@ -30,7 +32,7 @@ def command(
     onset: float | None,
     duration: float | None,
     seed: int,
-    output: BinaryIO,
+    output: str,
 ) -> None:
     """Write a recording of a simulated vehicle.
 
@@ -52,10 +54,11 @@ def command(
         raise click.UsageError(f"--part is for a step or a ramp, and is {parts}")
     size = 5.0 if size is None and part and not part.startswith("gyro") else size
     size = chosen.sizes.get(fault, 0.0) if size is None else size
-    with common.progress("simulating") as progress:
+    protect_other_kinds(None if output == "-" else Path(output), "recording")
+    with click.open_file(output, "wb", lazy=True) as file, common.progress("simulating") as progress:
         (run,) = chosen.runs(duration, Fault(fault, size, duration / 2 if onset is None else onset, part), [seed])
-        output.write(jsonl.line(Message(chosen.node, "model", chosen.model)))
+        file.write(jsonl.line(Message(chosen.node, "model", chosen.model)))
         for seq, epoch in enumerate(run.epochs(), 1):
-            output.write(jsonl.line(Message(chosen.node, "epoch", epoch | {"seq": seq})))
+            file.write(jsonl.line(Message(chosen.node, "epoch", epoch | {"seq": seq})))
             if not seq % 1000:
                 progress(seq / len(run.t))
