@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Fixed, Matrix, Saved, Struct, Time
+from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
 from .dynamics import INDEPENDENT, Reference, Step, carry_axes, closed_form, extend, stand_still
-from .memory import Fixed, Matrix, Saved, Struct, Time
 from .sensor import SensorState, anchor, anchor_reset_axes
 
 

@@ -7,8 +7,9 @@ past depends on is unchanged. Thresholds are never stored, so changed settings t
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from navwatch.compiled import pack, take_whole, unpack
+
 from . import format1
-from .memory import pack, take_whole, unpack
 from .planning.plan import Plan
 from .signatures.tracker import inputs
 from .state import NodeState

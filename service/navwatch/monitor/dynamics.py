@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.stats.jit import Array, kernel
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sensor, square
 
 from .intake.fields import Epoch, gather
 from .intake.flaws import NON_FINITE, TRANSITION, Flaw, has_shape, refuse
 from .intake.noise import Noise, read_noise
-from .memory import Fixed, Indices, Matrix, Struct, Time, Vector
 
 INDEPENDENT, LINEAR, REPORTED = range(3)
 """A random walk and a Gauss-Markov drift have independent axes, and so a closed form over any time."""

@@ -2,7 +2,8 @@
 
 import math
 
-from navwatch.stats.jit import Array, entry, kernel
+from navwatch.compiled import in_turn
+from navwatch.compiled.jit import Array, entry, kernel
 
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
 from .checks.flagged import Flagged, follow_flag, is_followed
@@ -15,7 +16,6 @@ from .intake.flaws import SOUND, Flaw, count_flaw
 from .intake.freshness import FRESH, STALE_SECONDS, Pulse, feed, is_news
 from .intake.resets import read_reset
 from .intake.units import is_slow, judge_unit, vote
-from .memory import in_turn
 from .sensor import SensorState, finish, is_restarting, note_update, notice_reset
 from .sight import learn, sees
 from .signatures.response import update

@@ -1,7 +1,7 @@
 """How an epoch's estimate comes into a sensor's state: whether it is usable and fresh, and which axes it has."""
 
+from navwatch.compiled.jit import kernel
 from navwatch.stats.cr2 import MU_FLOOR
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import cholesky, copy, copy_vector, invert_lower
 
 from .dynamics import REPORTED, gather_reported, step_to

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.stats.jit import kernel
+from navwatch.compiled.jit import kernel
 
 from .checks.signature import HORIZON, best_fit, weigh
 from .learning.learner import RATE, count

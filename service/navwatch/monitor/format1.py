@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled import Saved
+
 from .checks.components import BANK_TESTS, BANKS
 from .checks.ladder import OLDEST
 from .checks.regions import CALM
 from .checks.variance import Variance
-from .memory import Saved
 from .sensor import RUNNING, UNSTARTED
 from .verdicts import hold
 

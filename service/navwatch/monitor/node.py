@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from navwatch.compiled.jit import Array
 from navwatch.errors import suggest
-from navwatch.stats.jit import Array
 from navwatch_protocol.codec import Batch
 from navwatch_protocol.messages import Alarm, Command, Incident, Kind
 

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.stats.cr2 import MU_FLOOR
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector
 from navwatch_protocol.model import Model, Sensor, square
 
@@ -16,7 +17,6 @@ from .intake.flaws import Flaw
 from .intake.freshness import Pulse
 from .intake.noise import Noise
 from .intake.rounding import rounding_step
-from .memory import Fixed, Indices, Matrix, Struct, Time, Vector
 
 GROWTH = 1.1
 """P1 must pass its ceiling by this factor to count as a reset."""

@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Struct, Times, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.stats.cr2 import MU_FLOOR
-from navwatch.stats.jit import kernel
 
 from .intake.freshness import STALE_SECONDS, usual_interval
-from .memory import Struct, Times, Vector
 from .sensor import RUNNING, SensorState, is_restarting
 
 LESSON = MU_FLOOR - 1

@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Times, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.stats import innovation_laws as laws
-from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import cholesky, copy_vector, dot, solve_lower
 from navwatch_protocol.codec import SOURCE_FIELDS
 from navwatch_protocol.model import Model
@@ -16,7 +17,6 @@ from .intake.fields import Epoch, Field, gather, is_all_zero, keys
 from .intake.flaws import INDEFINITE, SQUARE, VECTOR, Flaw, fits, has_shape, is_covariance, is_finite, refuse
 from .intake.freshness import FRESH, ZEROS, Pulse, freshness
 from .intake.rounding import digits
-from .memory import Fixed, Indices, Matrix, Struct, Time, Times, Vector
 
 FAR = 1e140
 """Whitened innovations are cut off here, so that their squares stay finite."""

@@ -2,6 +2,8 @@
 
 import math
 
+from navwatch.compiled import Fixed, Indices, Lasting, Struct, Time
+
 from .checks import InnovationChecks, OutsideChecks, SensorChecks, WhitenedChecks
 from .checks.outlook import Outlook
 from .intake.clock import Clock
@@ -10,7 +12,6 @@ from .intake.freshness import Pulse
 from .intake.resets import ResetField
 from .intake.units import Unit
 from .learning.learner import Learner, Trust
-from .memory import Fixed, Indices, Lasting, Struct, Time
 from .sensor import SensorState
 from .sight import Sight
 from .signatures.tracker import Signatures

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.stats.jit import kernel
+from navwatch.compiled.jit import kernel
 
 from .learning import learner as learning
 from .learning.learner import Trust, count, retune

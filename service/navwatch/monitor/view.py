@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from navwatch.stats.jit import Array
+from navwatch.compiled.jit import Array
 from navwatch_protocol.messages import Alarm, Kind
 from navwatch_protocol.model import Model, Role
 

@@ -2,11 +2,11 @@
 
 import sys
 
+from navwatch.compiled import live
 from navwatch_protocol import encode_batch
 
 from .epochs import advance, survey
 from .fleet import Fleet
-from .memory import live
 from .planning.rules import Rules
 from .signatures.history import History, fit_all
 

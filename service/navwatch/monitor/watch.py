@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled import plain, reset
+
 from . import checkpoint, checks
 from .checks.drift import shown_as
 from .checks.family import ALARM, NO_DATA, OK, Test
@@ -13,7 +15,6 @@ from .estimates import runs_on
 from .intake import devices
 from .intake.freshness import stale_after
 from .intake.timekeeper import Losses, Timekeeper
-from .memory import plain, reset
 from .planning.plan import Plan
 from .sensor import UNSTARTED
 from .state import NodeState, WatchedSensor, WatchedSource

@@ -6,7 +6,8 @@ overlap test" (1977). All work is done in the basis where P1 = I and P2 = diag(m
 
 import math
 
-from .jit import Array, entry, kernel
+from navwatch.compiled.jit import Array, entry, kernel
+
 from .linalg import diagonalise
 from .tables import cubic_weights, weighed
 

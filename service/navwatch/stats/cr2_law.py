@@ -12,8 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from navwatch.compiled.jit import Array, entry
+
 from . import cr2
-from .jit import Array, entry
 from .linalg import cholesky, invert_lower
 from .store import stored
 

@@ -9,7 +9,8 @@ import math
 import numpy as np
 from scipy import special
 
-from .jit import Array, kernel
+from navwatch.compiled.jit import Array, kernel
+
 from .tables import at_count, growing_table
 
 OUTLIER_LEVEL = 1e-9

@@ -2,7 +2,7 @@
 
 import math
 
-from .jit import Array, kernel
+from navwatch.compiled.jit import Array, kernel
 
 
 @kernel

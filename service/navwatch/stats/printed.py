@@ -5,8 +5,9 @@ import math
 import numpy as np
 from scipy import optimize, special
 
+from navwatch.compiled.jit import Array
+
 from .cr2_law import sigmas
-from .jit import Array
 
 KERR_C = np.array([[2.0, 1, 1], [1, 3, 2], [1, 2, 4]])
 KERR_S = np.array([1.0, 3, 4])

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from .jit import Array
+from navwatch.compiled.jit import Array
 
 _HERE = Path(__file__).parent
 _SEAL_BYTES = 32

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .jit import Array, kernel
+from navwatch.compiled.jit import Array, kernel
 
 EXACT = 32
 """A growing table is exact for counts up to this, and interpolates in 1 / sqrt(count) beyond."""

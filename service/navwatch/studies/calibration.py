@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from navwatch.compiled.jit import Array
 from navwatch.monitor.checks import SENSOR_TESTS
 from navwatch.monitor.planning.rules import Rules, merge
 from navwatch.monitor.view import Deviation, Lessons, narrowed
 from navwatch.recordings.reading import Message
-from navwatch.stats.jit import Array
 
 from .replay import Replay
 

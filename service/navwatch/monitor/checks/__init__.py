@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any, TypeVar
 
+from navwatch.compiled import Struct
 from navwatch.errors import suggest
-from navwatch.monitor.memory import Struct
 from navwatch_protocol.model import Role
 
 from .components import Components

@@ -16,14 +16,14 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Matrix, Struct, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import gather, unfold
 from navwatch.monitor.intake.flaws import SQUARE, has_shape, is_covariance, is_finite
 from navwatch.monitor.intake.noise import Noise, read_noise
-from navwatch.monitor.memory import Fixed, Matrix, Struct, Vector
 from navwatch.monitor.source import SourceState, past_dof, past_factor, whole_dof
 from navwatch.stats import cr2_law
 from navwatch.stats import innovation_laws as laws
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import dot, multiply, solve_lower
 from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role

@@ -9,12 +9,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Matrix
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.dynamics import Reference, carry
 from navwatch.monitor.intake.flaws import OVERFLOW, SOUND, refuse
 from navwatch.monitor.learning.gauges import DRIFT
-from navwatch.monitor.memory import Fixed, Matrix
 from navwatch.monitor.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes, has_overflowed
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .drift import SensorFamily, keep, record

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.dynamics import Reference
 from navwatch.monitor.sensor import SensorState
 from navwatch.monitor.words import Display, display, duration
 from navwatch.stats import cr2
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector
 
 from .family import ALARM, OK, UNOBSERVABLE, Family, Finding, SensorSetup, Test, check

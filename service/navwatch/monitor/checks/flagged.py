@@ -3,9 +3,9 @@
 import math
 from typing import ClassVar, Self
 
+from navwatch.compiled import Fixed, Time
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Field, keys
-from navwatch.monitor.memory import Fixed, Time
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .family import Family, Finding, SensorSetup, SourceSetup, Test, check

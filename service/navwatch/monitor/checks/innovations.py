@@ -4,9 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.monitor.source import SourceState, spread
 from navwatch.monitor.words import display
-from navwatch.stats.jit import Array
 
 from .family import Family, Finding, SourceSetup, Test
 

@@ -9,14 +9,14 @@ Once it exceeds, it is checked every epoch. The comparison itself is in `regions
 import math
 from typing import ClassVar, Self
 
+from navwatch.compiled import Fixed, Saved, Struct
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.anchors import Anchors, drop, follow_estimate, look_back, rewind, take
 from navwatch.monitor.dynamics import Reference, is_independent
 from navwatch.monitor.intake.flaws import SOUND
 from navwatch.monitor.learning.gauges import DRIFT
-from navwatch.monitor.memory import Fixed, Saved, Struct
 from navwatch.monitor.sensor import SensorState, has_overflowed
 from navwatch.stats import cr2
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import GaussMarkov, Role, Sensor
 
 from .drift import SensorFamily, keep, record

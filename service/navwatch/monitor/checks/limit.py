@@ -2,9 +2,9 @@
 
 from typing import ClassVar, Self
 
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.source import SourceState
 from navwatch.monitor.words import display
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .family import Finding, SourceSetup, Test, check

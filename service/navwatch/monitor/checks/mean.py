@@ -7,12 +7,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Link, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.learning.gauges import OFFSET, Gauge, scaled
-from navwatch.monitor.memory import Fixed, Link, Vector
 from navwatch.monitor.source import SourceState, has_come_round, row, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import mean_crossing
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role
 

@@ -5,11 +5,11 @@ Reference: J.-G. Wang, "Test statistics in Kalman filtering", the local test of 
 
 from typing import ClassVar, Self
 
+from navwatch.compiled import Fixed, Link, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.learning.gauges import SAMPLE, Gauge, scaled
-from navwatch.monitor.memory import Fixed, Link, Vector
 from navwatch.monitor.source import SourceState, row
 from navwatch.stats import innovation_laws as laws
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .family import SourceSetup, Test, check

@@ -5,11 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Link, Matrix, Struct, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.dynamics import Reference
-from navwatch.monitor.memory import Link, Matrix, Struct, Vector
 from navwatch.monitor.sensor import SensorState, has_overflowed
 from navwatch.stats import cr2
-from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import copy, copy_vector, identity
 
 from .family import ALARM, HUGE, Test

@@ -8,12 +8,12 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Link, Matrix, Struct, Time, Vector, live
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.dynamics import Reference
 from navwatch.monitor.learning.gauges import Gauge, scaled
-from navwatch.monitor.memory import Fixed, Link, Matrix, Struct, Time, Vector, live
 from navwatch.monitor.sensor import SensorState
 from navwatch.stats import cr2, cr2_law
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import copy
 
 from .family import HUGE, SensorSetup

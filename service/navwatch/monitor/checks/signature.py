@@ -7,12 +7,12 @@ keep theirs, and signatures only name the culprit.
 import math
 from typing import ClassVar, Self
 
+from navwatch.compiled import Fixed, Time
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.learning.gauges import Gauge, scaled
-from navwatch.monitor.memory import Fixed, Time
 from navwatch.monitor.signatures.history import SHAPES
 from navwatch.monitor.signatures.tracker import Signatures, inputs
 from navwatch.stats.cr2_law import sigmas
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Role
 
 from .drift import shown_as

@@ -6,12 +6,12 @@ which leaves out the epochs under test. Reference: J.-G. Wang, "Test statistics 
 
 from typing import ClassVar, Self
 
+from navwatch.compiled import Fixed, Link, Matrix, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.learning.gauges import SCATTER, Gauge, scaled
-from navwatch.monitor.memory import Fixed, Link, Matrix, Vector
 from navwatch.monitor.source import SourceState, past_dof, past_factor, whole_dof, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import sum_crossing
-from navwatch.stats.jit import kernel
 from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role
 

@@ -7,10 +7,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.monitor.memory import Fixed, Vector
+from navwatch.compiled import Fixed, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.source import SourceState, has_come_round, row, width_over
 from navwatch.stats import innovation_laws as laws
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role
 

@@ -8,12 +8,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Link, Matrix, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.learning.gauges import SCATTER, Gauge, scaled
-from navwatch.monitor.memory import Fixed, Link, Matrix, Vector
 from navwatch.monitor.source import SourceState, has_come_round, row, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats import wishart
-from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import clear, fill, largest_eigenvalue
 from navwatch_protocol.model import Role
 

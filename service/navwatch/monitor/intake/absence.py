@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.stats.jit import kernel
+from navwatch.compiled.jit import kernel
 
 from .fields import Field
 from .flaws import NON_FINITE, NOT_POSITIVE, Flaw, refuse

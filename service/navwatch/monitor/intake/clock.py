@@ -2,8 +2,8 @@
 
 import math
 
-from navwatch.monitor.memory import Fixed, Lasting, Struct, Time
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Fixed, Lasting, Struct, Time
+from navwatch.compiled.jit import kernel
 
 from .fields import Epoch, scalar
 from .freshness import usual_interval

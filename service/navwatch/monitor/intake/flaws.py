@@ -2,8 +2,8 @@
 
 import math
 
-from navwatch.monitor.memory import Struct, Time
-from navwatch.stats.jit import Array, kernel
+from navwatch.compiled import Struct, Time
+from navwatch.compiled.jit import Array, kernel
 from navwatch_protocol.codec import field_name
 from navwatch_protocol.model import Model
 

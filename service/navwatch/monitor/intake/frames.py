@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.errors import suggest
-from navwatch.stats.jit import Array
 from navwatch_protocol.codec import SCALAR_FIELDS, SECTIONS, SOURCE_FIELDS, WITNESS_FIELDS, Batch, field_name
 from navwatch_protocol.model import Model
 

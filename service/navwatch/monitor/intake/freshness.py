@@ -2,8 +2,8 @@
 
 import math
 
-from navwatch.monitor.memory import Struct, Time
-from navwatch.stats.jit import Array, kernel
+from navwatch.compiled import Struct, Time
+from navwatch.compiled.jit import Array, kernel
 
 STALE_SECONDS = 10.0
 STALE_PERIODS = 10

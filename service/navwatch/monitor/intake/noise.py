@@ -4,8 +4,8 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.monitor.memory import Matrix, Struct, live
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Matrix, Struct, live
+from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import fill, multiply
 from navwatch_protocol.model import Model
 

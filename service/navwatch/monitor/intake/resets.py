@@ -2,8 +2,8 @@
 
 import math
 
-from navwatch.monitor.memory import Struct
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Struct
+from navwatch.compiled.jit import kernel
 
 from .fields import Epoch, scalar
 

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.stats.jit import kernel
+from navwatch.compiled.jit import kernel
 
 MOST = 4
 """A number with this many significant digits, or more, counts as exact."""

@@ -8,8 +8,8 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from navwatch.monitor.memory import Indices, Struct, live
-from navwatch.stats.jit import Array, entry, kernel
+from navwatch.compiled import Indices, Struct, live
+from navwatch.compiled.jit import Array, entry, kernel
 from navwatch_protocol.codec import NUMBER_FIELDS, SECTIONS, Key
 
 _MAP, _ARRAY, _TEXT, _SHORT_MAP, _SHORT_ARRAY, _SHORT_TEXT = 0xDE, 0xDC, 0xD9, 0x80, 0x90, 0xA0

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from navwatch.monitor.memory import Snapshot, Struct, shift_times
+from navwatch.compiled import Snapshot, Struct, shift_times
 
 from . import units
 from .arrivals import Arrivals

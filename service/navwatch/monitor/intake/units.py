@@ -6,8 +6,8 @@ the size of t, arrival times, or estimates that move far less than they would in
 
 import math
 
-from navwatch.monitor.memory import Fixed, Struct
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Fixed, Struct
+from navwatch.compiled.jit import kernel
 
 from .clock import Clock
 

@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from navwatch.monitor.memory import Fixed, Struct
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Fixed, Struct
+from navwatch.compiled.jit import kernel
 
 
 class Caution(NamedTuple):

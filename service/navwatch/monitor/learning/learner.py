@@ -5,8 +5,8 @@ Evidence is counted in samples, but no faster than RATE a second: a fast filter 
 
 import math
 
-from navwatch.monitor.memory import Fixed, Struct
-from navwatch.stats.jit import kernel
+from navwatch.compiled import Fixed, Struct
+from navwatch.compiled.jit import kernel
 
 from . import scatter as sums
 from .gauges import Gauge, margin, settle

@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 
+from navwatch.compiled import Layout
 from navwatch.errors import suggest
 from navwatch.monitor import checks
 from navwatch.monitor.checks.family import ALARM, Allotment, SensorSetup, SourceSetup, Test
@@ -23,7 +24,6 @@ from navwatch.monitor.intake.resets import ResetField
 from navwatch.monitor.intake.units import Unit
 from navwatch.monitor.learning.learner import Learner, Trust
 from navwatch.monitor.learning.scatter import Scatter
-from navwatch.monitor.memory import Layout
 from navwatch.monitor.sensor import SensorState
 from navwatch.monitor.sight import Sight
 from navwatch.monitor.signatures.tracker import Signatures

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.monitor.memory import Fixed, Indices, Matrix, Struct, Times
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times
+from navwatch.compiled.jit import entry, kernel
 from navwatch.monitor.thinning import remove, thinnest
-from navwatch.stats.jit import entry, kernel
 
 from .stretches import RAMP, STEP, Stretch, empty, fold, merge
 

@@ -9,12 +9,12 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.dynamics import Dynamics, step_to
 from navwatch.monitor.intake.fields import Epoch, Field, gather
 from navwatch.monitor.intake.flaws import SQUARE, fits
-from navwatch.monitor.memory import Fixed, Indices, Matrix, Struct, Time, Vector
 from navwatch.monitor.source import SourceState, is_wild, row
-from navwatch.stats.jit import Array, kernel
 from navwatch.stats.linalg import add_rows, cholesky, copy, fill, identity, invert_lower, multiply
 from navwatch_protocol.model import Model, Source, square
 

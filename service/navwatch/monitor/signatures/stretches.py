@@ -9,8 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.monitor.memory import Matrix, Struct, Vector
-from navwatch.stats.jit import Array, kernel
+from navwatch.compiled import Matrix, Struct, Vector
+from navwatch.compiled.jit import Array, kernel
 from navwatch.stats.linalg import add_rows, clear, copy, copy_vector, fill
 
 STEP, CROSS, RAMP = range(3)

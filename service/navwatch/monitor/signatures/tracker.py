@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Struct, Time
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.dynamics import Dynamics
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.learning.gauges import NOISE, SIGNATURE, gauge
 from navwatch.monitor.learning.learner import Learner
 from navwatch.monitor.learning.scatter import Scatter
-from navwatch.monitor.memory import Fixed, Struct, Time
 from navwatch.monitor.source import SourceState
-from navwatch.stats.jit import kernel
 from navwatch_protocol.model import Model
 
 from .history import STRETCHES, History, extend, stretch

@@ -5,11 +5,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Field
 from navwatch.monitor.intake.flaws import VECTOR, Flaw, has_shape
-from navwatch.monitor.memory import Fixed, Indices, Matrix, Struct, Times, Vector
 from navwatch.monitor.thinning import remove, thinnest
-from navwatch.stats.jit import kernel
 
 PIECES = 40
 MEMORY = 60

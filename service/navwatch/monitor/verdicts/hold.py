@@ -6,10 +6,10 @@ So the reference that raised the alarm is kept as the sensor's normal, and the e
 
 import math
 
+from navwatch.compiled import Struct, Vector
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.dynamics import carry
-from navwatch.monitor.memory import Struct, Vector
 from navwatch.monitor.sensor import SensorState, has_overflowed
-from navwatch.stats.jit import kernel
 from navwatch.stats.linalg import clear
 
 FREE, RESET, FORGOTTEN, UNCONFIRMED, KEPT = range(5)

@@ -1,8 +1,8 @@
 """When a source's innovations last leapt to a new level and stayed there, which a drift cannot make them do."""
 
-from navwatch.monitor.memory import Struct, Time
+from navwatch.compiled import Struct, Time
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.source import SourceState, row
-from navwatch.stats.jit import kernel
 
 
 class Jump(Struct):

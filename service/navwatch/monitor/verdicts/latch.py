@@ -1,8 +1,8 @@
 """When a subject's alarm is raised, and when it clears."""
 
+from navwatch.compiled import Fixed, Lasting, Link, Struct
+from navwatch.compiled.jit import kernel
 from navwatch.monitor.checks.family import ALARM, OK, Test
-from navwatch.monitor.memory import Fixed, Lasting, Link, Struct
-from navwatch.stats.jit import kernel
 
 NOTHING, RAISE, CLEAR = range(3)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.recordings import series
 from navwatch.recordings.ardupilot.sources import GATE_ALONE, SPACING
-from navwatch.stats.jit import Array
 
 from . import imus
 from .bias import YOUNG, Bias

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from navwatch.stats.jit import Array
+from navwatch.compiled.jit import Array
 
 from .imus import MOVED, Imus
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.monitor.view import Json
-from navwatch.stats.jit import Array
 
 from . import verdict
 from .flight import Flight

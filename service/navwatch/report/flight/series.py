@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from navwatch.stats.jit import Array
+from navwatch.compiled.jit import Array
 
 MOST_ROWS, FEWEST_ROWS, ALL_ROWS = 4096, 64, 500_000
 """For one series, and for all of a replay's together."""

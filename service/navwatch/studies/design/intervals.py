@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.report.sheet import Sheet
 from navwatch.stats import interval, printed
-from navwatch.stats.jit import Array
 
 
 def _rows(bounds: dict[str, Callable[[float], float]], b: float | None, probability: float) -> list[dict[str, Any]]:

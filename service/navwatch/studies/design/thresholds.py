@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from navwatch.compiled.jit import Array
 from navwatch.monitor.checks import SENSOR_TESTS
 from navwatch.monitor.planning.config import Detection
 from navwatch.monitor.planning.plan import source_threshold
 from navwatch.report.sheet import Sheet
 from navwatch.stats import cr2, cr2_law, printed, wishart
-from navwatch.stats.jit import Array
 
 Form = tuple[str, float, float]
 """Where a threshold comes from, its value, and the false-alarm probability that it really gives."""

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from navwatch.compiled.jit import Array
 from navwatch.errors import InputError
 from navwatch.monitor.checks.schedule import Schedule, SensorSchedule
 from navwatch.report.sheet import Sheet
 from navwatch.sim.scenario import Fault
 from navwatch.sim.system import System, lyapunov, response, riccati
 from navwatch.stats import cr2_law
-from navwatch.stats.jit import Array
 
 from . import limits
 

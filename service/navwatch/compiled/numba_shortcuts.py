@@ -110,7 +110,7 @@ def _source_digest() -> bytes:
     """Numba watches only an entry's own file, and would go on running stale copies of the kernels that it calls."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode() + Path(__file__).read_bytes())
-    for path in sorted([*package.glob("stats/*.py"), *package.glob("monitor/**/*.py")]):
+    for path in sorted([*package.glob("compiled/*.py"), *package.glob("stats/*.py"), *package.glob("monitor/**/*.py")]):
         text = path.read_bytes()
         if any(sign in text for sign in (b"@kernel", b"@entry", b"Struct")):
             digest.update(text)

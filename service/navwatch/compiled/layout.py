@@ -7,8 +7,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .compiled import numba_type
 from .declaration import SCALARS, Member, Struct, members
+from .lowering import numba_type
 
 S = TypeVar("S", bound=Struct)
 WORD = 8

@@ -2,9 +2,9 @@ import msgspec
 import numpy as np
 import pytest
 
-from navwatch.monitor import memory
-from navwatch.monitor.memory import Fixed, Lasting, Link, Matrix, Struct, Time, Times, Vector
-from navwatch.stats.jit import entry, kernel
+from navwatch import compiled
+from navwatch.compiled import Fixed, Lasting, Link, Matrix, Struct, Time, Times, Vector
+from navwatch.compiled.jit import entry, kernel
 
 
 class Part(Struct):
@@ -32,7 +32,7 @@ class Whole(Struct):
     flag: bool = False
 
 
-step_both = memory.in_turn(Pair, "step")
+step_both = compiled.in_turn(Pair, "step")
 
 
 @entry
@@ -50,7 +50,7 @@ def work(whole: Whole) -> float:
 def layout(rows=2, weight=2.0):
     pair = Pair(first=Part(weight=weight), second=Part(weight=3.0))
     arrays = {"table": np.array([0, 10.0]), "grid": np.zeros((rows, 3)), "times": np.arange(2.0)}
-    return memory.Layout(Whole(pair=pair, parts=[pair.first, pair.second], **arrays))
+    return compiled.Layout(Whole(pair=pair, parts=[pair.first, pair.second], **arrays))
 
 
 def test_kernels_and_python_see_one_state_and_copies_are_apart():
@@ -65,7 +65,7 @@ def test_kernels_and_python_see_one_state_and_copies_are_apart():
 def test_what_is_stored_comes_back_by_name_and_leaves_the_plan_alone():
     old, new = layout().new(), layout(rows=3, weight=7.0).new()
     work(old)
-    saved = memory.unpack(msgspec.msgpack.decode(msgspec.msgpack.encode(memory.pack(old))))
+    saved = compiled.unpack(msgspec.msgpack.decode(msgspec.msgpack.encode(compiled.pack(old))))
     assert sorted(saved) == ["count", "flag", "grid", "pair", "times"]
     new.restore(saved | {"a member that has gone": 1})
     assert (new.pair.first.total, new.pair.first.weight, new.flag, new.grid.any()) == (20, 7, True, False)
@@ -73,19 +73,19 @@ def test_what_is_stored_comes_back_by_name_and_leaves_the_plan_alone():
 
 def test_undoing_resetting_and_setting_the_clock():
     whole = layout().new()
-    before = memory.Snapshot(whole)
+    before = compiled.Snapshot(whole)
     work(whole)
     before.roll_back()
     assert (whole.count, whole.flag, whole.pair.second.total) == (1, False, 0)
     work(whole)
-    memory.shift_times(whole, 100)
-    memory.reset(whole.pair.first)
+    compiled.shift_times(whole, 100)
+    compiled.reset(whole.pair.first)
     assert [(part.total, part.when) for part in whole.parts] == [(0, 5), (30, 105)]
     assert (whole.times.tolist(), whole.grid.sum()) == ([100, 101], 1)
 
 
 def test_damage_is_an_error_and_not_a_wild_read():
-    packed = memory.pack(layout().new())
+    packed = compiled.pack(layout().new())
     for change in ({"words": packed["words"][:64]}, {"address": 8}, {"root": "Other"}):
         with pytest.raises((ValueError, LookupError)):
-            memory.unpack(packed | change)
+            compiled.unpack(packed | change)

@@ -20,9 +20,8 @@ from numba.extending import (
     unbox,
 )
 
-from navwatch.stats.jit import kernel
-
 from .declaration import RANKS, SCALARS, Member, Struct, members
+from .jit import kernel
 
 _WORD, _FLOAT = ir.IntType(64), ir.DoubleType()
 

@@ -48,7 +48,7 @@ def _do_without_shortcuts(cause: Exception) -> None:
 
 
 try:
-    _shortcuts = importlib.import_module(".jit_shortcuts", __package__)
+    _shortcuts = importlib.import_module(".numba_shortcuts", __package__)
 except Exception as error:  # Private names may go, or change in any way.
     _do_without_shortcuts(error)
 
