@@ -5,28 +5,28 @@ import math
 from navwatch.compiled import in_turn
 from navwatch.compiled.jit import Array, entry, kernel
 
+from .alarms import drift_clearing
+from .alarms.latch import NOTHING, Latch, count_quiet, judge, raise_if_confirmed
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
+from .checks.detectable_drift import begin
 from .checks.flagged import Flagged, follow_flag, is_followed
-from .checks.outlook import begin
-from .estimates import follow, note_absent_axes
-from .fitting import fit
+from .glr.detection import fit
+from .glr.response import update
+from .glr.signatures import close_epoch, notice, open_epoch
 from .intake.clock import is_delayed, tick
 from .intake.fields import open_frame, scalar, seek
-from .intake.flaws import SOUND, Flaw, count_flaw
 from .intake.freshness import FRESH, STALE_SECONDS, Pulse, feed, is_news
 from .intake.resets import read_reset
 from .intake.units import is_slow, judge_unit, vote
-from .sensor import SensorState, finish, is_restarting, note_update, notice_reset
-from .sight import learn, sees
-from .signatures.response import update
-from .signatures.tracker import close_epoch, notice, open_epoch
-from .source import SourceState, is_wild, read_covariance, read_innovation, whiten
+from .intake.validation import SOUND, Flaw, count_flaw
 from .state import NodeState, WatchedData, WatchedSensor, WatchedSource
-from .tuning import learn_from_sensor, learn_from_source, tune
-from .verdicts import hold
-from .verdicts.differences import note_difference
-from .verdicts.jumps import note_jump, note_leap
-from .verdicts.latch import NOTHING, Latch, count_quiet, judge, raise_if_confirmed
+from .subjects.estimates import follow, note_absent_axes
+from .subjects.jumps import note_jump, note_leap
+from .subjects.observability import learn, sees
+from .subjects.raw_differences import note_difference
+from .subjects.sensor import SensorState, finish, is_restarting, note_update, notice_reset
+from .subjects.source import SourceState, is_wild, read_covariance, read_innovation, whiten
+from .thresholds.node_learning import learn_from_sensor, learn_from_source, tune
 
 DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
 
@@ -41,17 +41,17 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
     sensor, latch, held = watched.state, watched.latch, watched.hold
-    judge(latch, sensor.t, feed(sensor.pulse, sensor.t), hold.is_back(held, sensor, latch.clear_ratio))
-    if latch.active and held.kind in (hold.FREE, hold.UNCONFIRMED):
+    judge(latch, sensor.t, feed(sensor.pulse, sensor.t), drift_clearing.is_back(held, sensor, latch.clear_ratio))
+    if latch.active and held.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
         sensor.normal.run, sensor.normal.ratio = -1, 0.0
         _offer(watched.checks, sensor)
         if sensor.normal.ratio > latch.clear_ratio:
-            hold.keep_normal(held, sensor)
+            drift_clearing.keep_normal(held, sensor)
     if not latch.active:
-        held.kind = hold.FREE
-    sensor.normal.away = hold.has_normal(held) and latch.quiet < 0
+        held.kind = drift_clearing.FREE
+    sensor.normal.away = drift_clearing.has_normal(held) and latch.quiet < 0
     if latch.quiet < 0:
-        latch.settle = hold.settling_time(held, sensor)
+        latch.settle = drift_clearing.settling_time(held, sensor)
 
 
 @kernel
@@ -70,7 +70,7 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
         return False
     grew = notice_reset(sensor)
     note_update(sensor)
-    hold.carry_normal(watched.hold, sensor, grew or sensor.declared)
+    drift_clearing.carry_normal(watched.hold, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
     learn(watched.sight, sensor)

@@ -10,15 +10,15 @@ from navwatch.errors import suggest
 from navwatch_protocol.codec import Batch
 from navwatch_protocol.messages import Alarm, Command, Incident, Kind
 
+from .alarms.book import AlarmBook
+from .alarms.findings import Fields
+from .alarms.latch import CLEAR, NOTHING, RAISE
 from .epochs import ODD_TIME, OUTCOMES, advance
-from .intake import devices, flaws, units
-from .intake.flaws import Complaint
+from .intake import devices, units, validation
 from .intake.frames import NoTimeError
+from .intake.validation import Complaint
+from .node_runtime import Watch
 from .planning.plan import Plan
-from .verdicts.alarms import AlarmBook
-from .verdicts.findings import Fields
-from .verdicts.latch import CLEAR, NOTHING, RAISE
-from .watch import Watch
 
 STUCK_RUN = 10
 """This many late epochs running, with none usable between, raise the data alarm: the node's clock has stuck."""
@@ -263,9 +263,9 @@ class Node:
         confirmed = {}
         for name, subject in watch.subjects.items():
             flaw = subject.state.flaw
-            if flaw.kind != flaws.SOUND:
-                complaints.append(flaws.describe(flaw, name, watch.plan.model, watch.state.epoch))
-                flaw.kind = flaws.SOUND
+            if flaw.kind != validation.SOUND:
+                complaints.append(validation.describe(flaw, name, watch.plan.model, watch.state.epoch))
+                flaw.kind = validation.SOUND
                 if flaw.run >= watch.plan.detection.confirm:
                     confirmed[name] = complaints[-1][1]
         if not confirmed or watch.latches["data"].active:

@@ -4,22 +4,22 @@ import math
 
 from navwatch.compiled import Fixed, Indices, Lasting, Struct, Time
 
+from .alarms import drift_clearing
+from .alarms.latch import Latch
 from .checks import InnovationChecks, OutsideChecks, SensorChecks, WhitenedChecks
-from .checks.outlook import Outlook
+from .checks.detectable_drift import Outlook
+from .glr.signatures import Signatures
 from .intake.clock import Clock
 from .intake.fields import Epoch
 from .intake.freshness import Pulse
 from .intake.resets import ResetField
 from .intake.units import Unit
-from .learning.learner import Learner, Trust
-from .sensor import SensorState
-from .sight import Sight
-from .signatures.tracker import Signatures
-from .source import SourceState
-from .verdicts import hold
-from .verdicts.differences import Differences
-from .verdicts.jumps import Jump
-from .verdicts.latch import Latch
+from .subjects.jumps import Jump
+from .subjects.observability import Sight
+from .subjects.raw_differences import Differences
+from .subjects.sensor import SensorState
+from .subjects.source import SourceState
+from .thresholds.learner import Learner, Trust
 
 
 class WatchedSensor(Struct):
@@ -29,7 +29,7 @@ class WatchedSensor(Struct):
     checks: SensorChecks
     outside: OutsideChecks
     latch: Latch
-    hold: hold.Hold
+    hold: drift_clearing.Hold
     outlook: Outlook
     differences: Differences
 

@@ -7,20 +7,20 @@ from navwatch.stats.cr2 import MU_FLOOR
 from navwatch_protocol.messages import Thresholds
 from navwatch_protocol.model import Sensor
 
+from .alarms import drift_clearing
+from .alarms.book import timestamp
 from .checks import OUTSIDE_TESTS
 from .checks.components import needs_matrices
 from .checks.family import HUGE, NO_DATA, OK, STATES, UNOBSERVABLE, WARMING_UP
 from .epochs import survey
 from .intake.freshness import HELD, ZEROS, Pulse
-from .learning.learner import YOUTH
 from .node import Node
-from .sensor import SensorState
-from .source import SourceState, whole_dof
+from .node_runtime import Watch
 from .state import WatchedSensor
-from .verdicts import hold
-from .verdicts.alarms import timestamp
-from .watch import Watch
-from .words import ago, seconds
+from .subjects.sensor import SensorState
+from .subjects.source import SourceState, whole_dof
+from .subjects.wording import ago, seconds
+from .thresholds.learner import YOUTH
 
 Json = dict[str, Any]
 Cover = Literal["all", "part", "none", "not wanted"]
@@ -221,7 +221,7 @@ def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str])
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
     if not (any(x) or any(mean) or sensor.resolution) and any(drifts):
         notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
-    if note := hold.NOTES.get(watched.hold.kind):
+    if note := drift_clearing.NOTES.get(watched.hold.kind):
         notes.append(f"{name}: {note}.")
     elif state.normal.away and watched.latch.is_calm():
         notes.append(f"{name}: its estimate has not come back, so the alarm holds until it does or a rearm.")

@@ -9,15 +9,15 @@ from navwatch.compiled.jit import Array
 from navwatch_protocol.messages import Alarm, Kind
 from navwatch_protocol.model import Model, Role
 
+from .alarms.book import timestamp
 from .epochs import survey
 from .intake.frames import REASONS
 from .intake.freshness import STALE_PERIODS
-from .learning.learner import narrowed
-from .lessons import Lessons
 from .node import Node
+from .node_runtime import Watch
 from .status import Json, gist, status
-from .verdicts.alarms import timestamp
-from .watch import Watch
+from .thresholds.calibration_stats import Lessons
+from .thresholds.learner import narrowed
 
 __all__ = [
     "REASONS",

@@ -7,8 +7,8 @@ from navwatch_protocol import encode_batch
 
 from .epochs import advance, survey
 from .fleet import Fleet
+from .glr.history import History, fit_all
 from .planning.rules import Rules
-from .signatures.history import History, fit_all
 
 _MODEL = {
     "states": ["a", "b"],

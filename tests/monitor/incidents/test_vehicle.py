@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from navwatch.monitor.fleet import Fleet, Outputs
-from navwatch.monitor.words import ADVICE
+from navwatch.monitor.subjects.wording import ADVICE
 from tests.streams import BARE_BOAT, BOAT, LIMITED, Monitor, boat, heights, ramp, step
 
 

@@ -19,9 +19,9 @@ import numpy as np
 from navwatch.compiled import Fixed, Matrix, Struct, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import gather, unfold
-from navwatch.monitor.intake.flaws import SQUARE, has_shape, is_covariance, is_finite
 from navwatch.monitor.intake.noise import Noise, read_noise
-from navwatch.monitor.source import SourceState, past_dof, past_factor, whole_dof
+from navwatch.monitor.intake.validation import SQUARE, has_shape, is_covariance, is_finite
+from navwatch.monitor.subjects.source import SourceState, past_dof, past_factor, whole_dof
 from navwatch.stats import cr2_law
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.linalg import dot, multiply, solve_lower

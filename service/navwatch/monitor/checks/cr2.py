@@ -11,15 +11,15 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Matrix
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.dynamics import Reference, carry
-from navwatch.monitor.intake.flaws import OVERFLOW, SOUND, refuse
-from navwatch.monitor.learning.gauges import DRIFT
-from navwatch.monitor.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes, has_overflowed
+from navwatch.monitor.intake.validation import OVERFLOW, SOUND, refuse
+from navwatch.monitor.subjects.dynamics import Reference, carry
+from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes, has_overflowed
+from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch_protocol.model import Role
 
+from .detectable_drift import Outlook, consider
 from .drift import SensorFamily, keep, record
 from .family import OFF, SensorSetup, Test
-from .outlook import Outlook, consider
 from .regions import Comparison, Level, compare, conclude
 
 SCHEDULE_TOLERANCE = 0.1

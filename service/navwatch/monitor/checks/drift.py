@@ -6,14 +6,14 @@ from typing import Self
 import numpy as np
 
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.dynamics import Reference
-from navwatch.monitor.sensor import SensorState
-from navwatch.monitor.words import Display, display, duration
+from navwatch.monitor.subjects.dynamics import Reference
+from navwatch.monitor.subjects.sensor import SensorState
+from navwatch.monitor.subjects.wording import Display, display, duration
 from navwatch.stats import cr2
 from navwatch.stats.linalg import copy, copy_vector
 
+from .detectable_drift import Outlook
 from .family import ALARM, OK, UNOBSERVABLE, Family, Finding, SensorSetup, Test, check
-from .outlook import Outlook
 from .regions import Comparison
 
 

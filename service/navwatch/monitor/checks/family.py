@@ -10,7 +10,7 @@ from navwatch.compiled import Fixed, Lasting, Saved, Struct, Time
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
-from navwatch.monitor.learning.gauges import Caution, Gauge, gauge
+from navwatch.monitor.thresholds.peaks import Caution, Gauge, gauge
 from navwatch.stats.crossings import Crossing, pfa_for
 from navwatch_protocol.messages import State
 from navwatch_protocol.model import Model, Role, Sensor, Source

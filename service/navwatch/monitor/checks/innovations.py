@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from navwatch.compiled.jit import Array
-from navwatch.monitor.source import SourceState, spread
-from navwatch.monitor.words import display
+from navwatch.monitor.subjects.source import SourceState, spread
+from navwatch.monitor.subjects.wording import display
 
 from .family import Family, Finding, SourceSetup, Test
 

@@ -11,17 +11,17 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Saved, Struct
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.anchors import Anchors, drop, follow_estimate, look_back, rewind, take
-from navwatch.monitor.dynamics import Reference, is_independent
-from navwatch.monitor.intake.flaws import SOUND
-from navwatch.monitor.learning.gauges import DRIFT
-from navwatch.monitor.sensor import SensorState, has_overflowed
+from navwatch.monitor.intake.validation import SOUND
+from navwatch.monitor.subjects.anchors import Anchors, drop, follow_estimate, look_back, rewind, take
+from navwatch.monitor.subjects.dynamics import Reference, is_independent
+from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
+from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch.stats import cr2
 from navwatch_protocol.model import GaussMarkov, Role, Sensor
 
+from .detectable_drift import Outlook, consider
 from .drift import SensorFamily, keep, record
 from .family import OFF, Allotment, SensorSetup, Test, warm_up
-from .outlook import Outlook, consider
 from .regions import Comparison, Level, compare, conclude
 
 YOUNGEST = 8

@@ -3,8 +3,8 @@
 from typing import ClassVar, Self
 
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.source import SourceState
-from navwatch.monitor.words import display
+from navwatch.monitor.subjects.source import SourceState
+from navwatch.monitor.subjects.wording import display
 from navwatch_protocol.model import Role
 
 from .family import Finding, SourceSetup, Test, check

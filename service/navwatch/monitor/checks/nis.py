@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.learning.gauges import SAMPLE, Gauge, scaled
-from navwatch.monitor.source import SourceState, row
+from navwatch.monitor.subjects.source import SourceState, row
+from navwatch.monitor.thresholds.peaks import SAMPLE, Gauge, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch_protocol.model import Role
 

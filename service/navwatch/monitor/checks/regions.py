@@ -10,9 +10,9 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Link, Matrix, Struct, Time, Vector, live
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.dynamics import Reference
-from navwatch.monitor.learning.gauges import Gauge, scaled
-from navwatch.monitor.sensor import SensorState
+from navwatch.monitor.subjects.dynamics import Reference
+from navwatch.monitor.subjects.sensor import SensorState
+from navwatch.monitor.thresholds.peaks import Gauge, scaled
 from navwatch.stats import cr2, cr2_law
 from navwatch.stats.linalg import copy
 

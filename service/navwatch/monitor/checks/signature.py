@@ -9,9 +9,9 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Time
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.learning.gauges import Gauge, scaled
-from navwatch.monitor.signatures.history import SHAPES
-from navwatch.monitor.signatures.tracker import Signatures, inputs
+from navwatch.monitor.glr.history import SHAPES
+from navwatch.monitor.glr.signatures import Signatures, inputs
+from navwatch.monitor.thresholds.peaks import Gauge, scaled
 from navwatch.stats.cr2_law import sigmas
 from navwatch_protocol.model import Role
 

@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Link, Matrix, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.learning.gauges import SCATTER, Gauge, scaled
-from navwatch.monitor.source import SourceState, past_dof, past_factor, whole_dof, width_over
+from navwatch.monitor.subjects.source import SourceState, past_dof, past_factor, whole_dof, width_over
+from navwatch.monitor.thresholds.peaks import SCATTER, Gauge, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import sum_crossing
 from navwatch.stats.tables import at_count

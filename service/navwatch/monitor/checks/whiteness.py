@@ -9,7 +9,7 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role

@@ -10,8 +10,8 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Link, Matrix, Vector
 from navwatch.compiled.jit import Array, kernel
-from navwatch.monitor.learning.gauges import SCATTER, Gauge, scaled
-from navwatch.monitor.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.thresholds.peaks import SCATTER, Gauge, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats import wishart
 from navwatch.stats.linalg import clear, fill, largest_eigenvalue

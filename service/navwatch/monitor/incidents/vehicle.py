@@ -6,16 +6,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from navwatch.monitor.alarms.book import STATISTICAL, Case, Opinion, began, timestamp
 from navwatch.monitor.node import Node, Outputs
-from navwatch.monitor.verdicts.alarms import STATISTICAL, Case, Opinion, began, timestamp
-from navwatch.monitor.watch import Watch
+from navwatch.monitor.node_runtime import Watch
 from navwatch_protocol.messages import Alarm, Incident, Suspect, Symptom
 from navwatch_protocol.topics import vehicle_name
 
-from . import siblings, words
-from .aftermath import Aftermath, unexplained
+from . import cross_filter, wording
+from .posterior import weigh
+from .second_fault import Aftermath, unexplained
 from .verdict import Testimony, Verdict, decide
-from .weights import weigh
 
 HEARD, LISTED = 8, 64
 """The most filters that are heard on each side, and alarms that are listed, however large the vehicle."""
@@ -68,7 +68,7 @@ class Vehicle:
             return None
         if (watch := self._best_witness(incident)) is None:
             return incident
-        return incident.model_copy(update={"message": words.standing(incident, watch, idle)})
+        return incident.model_copy(update={"message": wording.standing(incident, watch, idle)})
 
     def _best_witness(self, incident: Incident) -> Watch | None:
         """The filter on whose clock, and in whose units, the incident is told."""
@@ -117,7 +117,7 @@ class Vehicle:
         verdict = _named(last, decide(testimonies, quiet, last.since or 0.0))
         self._now = now = self._judged(last.model_copy(update={"active": True, "alarms": listed}), verdict, testimonies)
         self._devices = _suspect_devices(testimonies, quiet, now.cleared)
-        now.message = words.standing(now, self._best_witness(now) or testimonies[0].watch)
+        now.message = wording.standing(now, self._best_witness(now) or testimonies[0].watch)
         if node.watch and (alarms := _symptoms(node)):
             epochs = (node.watch.clock.t - max(alarm.since or 0.0 for alarm in alarms)) / node.watch.period
             node.watch.state.review = 1 + int(
@@ -169,7 +169,7 @@ class Vehicle:
         )
 
     def _close(self, last: Incident, *, by_operator: bool) -> None:
-        self._now = last.model_copy(update={"active": False, "message": words.closed(last)})
+        self._now = last.model_copy(update={"active": False, "message": wording.closed(last)})
         fits = {}
         for name in {symptom.node for symptom in last.alarms} & self.nodes.keys():
             if watch := self.nodes[name].watch:
@@ -218,7 +218,7 @@ def _suspect_devices(testimonies: list[Testimony], quiet: list[Watch], cleared: 
     """A quiet filter vouches only if it tests the subjects that are in alarm."""
     subjects = {alarm.subject for one in testimonies for alarm in one.alarms}
     vouching = [watch.plan.model.devices for watch in quiet if subjects <= watch.plan.alarming]
-    shared = siblings.shared_devices([one.watch.plan.model.devices for one in testimonies], vouching)
+    shared = cross_filter.shared_devices([one.watch.plan.model.devices for one in testimonies], vouching)
     return {role: device for role, device in shared.items() if role not in map(testimonies[0].watch.role, cleared)}
 
 

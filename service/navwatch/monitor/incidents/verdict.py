@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from navwatch.monitor.alarms.book import began
 from navwatch.monitor.node import Node
-from navwatch.monitor.verdicts.alarms import began
-from navwatch.monitor.watch import Watch
+from navwatch.monitor.node_runtime import Watch
 from navwatch_protocol.messages import Alarm, Suspect
 
-from . import drifts, siblings, witnesses
-from .weights import Weights
-from .witnesses import Clue
+from . import cross_filter, evidence, swept_angle
+from .evidence import Clue
+from .posterior import Weights
 
 SURE = 0.99
 CLEAR_OF_HEALTH = 1.5
@@ -37,9 +37,9 @@ class Verdict(NamedTuple):
 
 
 def decide(testimonies: Sequence[Testimony], quiet: Sequence[Watch], opened: float) -> Verdict:
-    found = [clue for one in testimonies for clue in witnesses.clues(one.watch, one.alarms, opened)]
+    found = [clue for one in testimonies for clue in evidence.clues(one.watch, one.alarms, opened)]
     drifting = {one.watch: [a.subject for a in one.alarms if a.kind == "drift"] for one in testimonies}
-    found += siblings.clues({watch: sensors for watch, sensors in drifting.items() if sensors}, quiet)
+    found += cross_filter.clues({watch: sensors for watch, sensors in drifting.items() if sensors}, quiet)
     accused = {clue.subject for clue in found if clue.guilty}
     innocent = {clue.subject: clue.reason for clue in found if not clue.guilty and clue.subject not in accused}
     weights = max((one.weights for one in testimonies if one.weights), key=lambda w: w.best, default=None)
@@ -86,7 +86,7 @@ def _name(
     if sources and len(roles) == 1:
         return sources[0].subject, "the filter has no other part"
     for one in testimonies:
-        for clue in drifts.clues(one.watch, one.alarms):
+        for clue in swept_angle.clues(one.watch, one.alarms):
             if clue.subject not in innocent:
                 return clue.subject, clue.reason
     return None, "nothing yet tells a drifting sensor from a failing aid"
@@ -103,7 +103,8 @@ def _suspects(
         listed = [s for s in weights.suspects if (s.probability or 0.0) >= UNLIKELY or s.subject in alarmed | {culprit}]
     else:
         listed = [
-            Suspect(subject=a.subject, node=a.node, axis=drifts.axis(one.watch, a), onset=a.onset) for a, one in heard
+            Suspect(subject=a.subject, node=a.node, axis=swept_angle.axis(one.watch, a), onset=a.onset)
+            for a, one in heard
         ]
         drifted = any(alarm.kind == "drift" for alarm in alarms)
         for node, watch, *_ in testimonies:

@@ -5,7 +5,7 @@ import math
 from navwatch.compiled.jit import kernel
 
 from .fields import Field
-from .flaws import NON_FINITE, NOT_POSITIVE, Flaw, refuse
+from .validation import NON_FINITE, NOT_POSITIVE, Flaw, refuse
 
 
 @kernel

@@ -16,10 +16,10 @@ from navwatch.errors import suggest
 from navwatch_protocol.codec import SCALAR_FIELDS, SECTIONS, SOURCE_FIELDS, WITNESS_FIELDS, Batch, field_name
 from navwatch_protocol.model import Model
 
-from .dialects import seconds
+from .fast_path import Reader, frame_of
 from .fields import MALFORMED, keys
-from .flaws import Complaint
-from .tidy import Reader, frame_of
+from .input_coercion import seconds
+from .validation import Complaint
 
 REASONS = (
     *("malformed", "shape", "non_finite", "covariance", "unknown_source", "time", "late", "repeated"),

@@ -10,7 +10,7 @@ from navwatch.stats.linalg import fill, multiply
 from navwatch_protocol.model import Model
 
 from .fields import Epoch, gather, unfold
-from .flaws import SQUARE, Flaw, has_shape, is_covariance
+from .validation import SQUARE, Flaw, has_shape, is_covariance
 
 
 class Noise(Struct):

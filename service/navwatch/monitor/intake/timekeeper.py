@@ -10,8 +10,8 @@ from . import units
 from .arrivals import Arrivals
 from .clock import DELAY, Clock, is_new_boot
 from .fields import Epoch, scalar
-from .flaws import Complaint
 from .freshness import stale_after
+from .validation import Complaint
 
 RESTART_RUN = 3
 LARGEST_TIME = 1e15

@@ -12,9 +12,12 @@ import numpy as np
 from navwatch.compiled import Layout
 from navwatch.errors import suggest
 from navwatch.monitor import checks
+from navwatch.monitor.alarms.drift_clearing import Hold
+from navwatch.monitor.alarms.latch import Latch
+from navwatch.monitor.checks.detectable_drift import Outlook
 from navwatch.monitor.checks.family import ALARM, Allotment, SensorSetup, SourceSetup, Test
-from navwatch.monitor.checks.outlook import Outlook
 from navwatch.monitor.checks.schedule import Schedule
+from navwatch.monitor.glr.signatures import Signatures
 from navwatch.monitor.intake.clock import Clock
 from navwatch.monitor.intake.fields import Epoch, keys
 from navwatch.monitor.intake.frames import Framer
@@ -22,17 +25,14 @@ from navwatch.monitor.intake.freshness import Pulse
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.intake.resets import ResetField
 from navwatch.monitor.intake.units import Unit
-from navwatch.monitor.learning.learner import Learner, Trust
-from navwatch.monitor.learning.scatter import Scatter
-from navwatch.monitor.sensor import SensorState
-from navwatch.monitor.sight import Sight
-from navwatch.monitor.signatures.tracker import Signatures
-from navwatch.monitor.source import SourceState
 from navwatch.monitor.state import NodeState, WatchedData, WatchedSensor, WatchedSource
-from navwatch.monitor.verdicts.differences import Differences
-from navwatch.monitor.verdicts.hold import Hold
-from navwatch.monitor.verdicts.jumps import Jump
-from navwatch.monitor.verdicts.latch import Latch
+from navwatch.monitor.subjects.jumps import Jump
+from navwatch.monitor.subjects.observability import Sight
+from navwatch.monitor.subjects.raw_differences import Differences
+from navwatch.monitor.subjects.sensor import SensorState
+from navwatch.monitor.subjects.source import SourceState
+from navwatch.monitor.thresholds.learner import Learner, Trust
+from navwatch.monitor.thresholds.scatter import Scatter
 from navwatch_protocol.model import Model, Source
 
 from . import budget

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 
 from navwatch.errors import explain, suggest
 from navwatch.monitor.checks.schedule import Schedule
-from navwatch.monitor.intake.dialects import plain_model
+from navwatch.monitor.intake.input_coercion import plain_model
 from navwatch_protocol.model import Model
 
 from .config import Detection, Limits

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from navwatch.monitor.subjects.wording import ADVICE
 from navwatch.monitor.view import Json
-from navwatch.monitor.words import ADVICE
 
 from . import coverage
 from .flight import Flight

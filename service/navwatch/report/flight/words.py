@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
+from navwatch.monitor.subjects.wording import Display
 from navwatch.monitor.view import Json
-from navwatch.monitor.words import Display
 
 from .flight import Flight
 

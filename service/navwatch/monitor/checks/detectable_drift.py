@@ -1,0 +1,123 @@
+"""A sensor's references as a person sees them: one to show, and the smallest drift that they would catch."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Link, Matrix, Struct, Vector
+from navwatch.compiled.jit import Array, kernel
+from navwatch.monitor.subjects.dynamics import Reference
+from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
+from navwatch.stats import cr2
+from navwatch.stats.linalg import copy, copy_vector, identity
+
+from .family import ALARM, HUGE, Test
+from .regions import Comparison, is_joint
+
+Z90 = 1.2815515655446004
+"""The normal quantile for a detection probability of 90%."""
+NEAR = 0.5
+"""The ratio from which the furthest reference is shown. Below it, the sharpest rung is, for a steady plot."""
+
+
+class Outlook(Struct):
+    """Worked out for each status, not each epoch."""
+
+    sensor: Link[SensorState]
+    shown: Reference
+    merit: float = 0.0
+    K1: float = 0.0
+    b2: Vector
+    off_schedule: bool = False
+    detectable: Vector
+    """For each axis, by its best reference among the tests that alarm."""
+    count: int = 0
+    deviations: Matrix
+    born: Vector
+    rungs: Vector
+    """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; birth; rung."""
+    axes: Matrix
+
+    @classmethod
+    def planned(cls, sensor: SensorState, references: int) -> Self:
+        n = sensor.n
+        return cls(
+            sensor=sensor,
+            shown=Reference.blank(n),
+            b2=np.zeros(n),
+            detectable=np.zeros(n),
+            deviations=np.zeros((references, n)),
+            born=np.zeros(references),
+            rungs=np.zeros(references),
+            axes=np.zeros((n, n)),
+        )
+
+
+@kernel
+def begin(outlook: Outlook) -> None:
+    outlook.merit, outlook.count = -1.0, 0
+    for i in range(len(outlook.detectable)):
+        outlook.detectable[i] = math.inf
+
+
+@kernel
+def _drift(sensor: SensorState, K1: float, direction: Array, mu: Array, axes: int) -> float:
+    """The drift along `direction` (canonical basis) that puts the estimate beyond a separating plane 90% of the time.
+
+    The estimate takes up the fraction 1 - 1 / mu of a drift. The regions are disjoint whenever, for any one v,
+    v . w > sqrt(K1) (|v| + |sqrt(mu) v|), so the true probability is at least 90%.
+    """
+    signal, first, second = 0.0, 0.0, 0.0
+    for i in range(axes):
+        if mu[i] > cr2.MU_FLOOR:
+            v = direction[i] / mu[i]
+            signal += v * direction[i] * (1 - 1 / mu[i])
+            first += v * v
+            second += v * v * mu[i]
+    if not signal > 0:
+        return math.inf
+    margin = math.sqrt(K1) * (math.sqrt(first) + math.sqrt(second)) + Z90 * math.sqrt(sensor.scale2 * (second - first))
+    return margin / signal + sensor.resolution
+
+
+@kernel
+def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
+    """From 0 to 1, which it is for a rung in whose time the filter learns as much as it knew."""
+    learnt = 0.0
+    for i in range(sensor.n):
+        learnt += max(reference.P2[i, i] / sensor.P1[i, i] - 1, 1e-6) / sensor.n
+    learnt *= rung / (sensor.t - reference.born) if rung else 0.0
+    return 4 * learnt / (1 + learnt) ** 2 if learnt < HUGE else 0.0
+
+
+@kernel
+def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
+    """`found` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
+    sensor, level, axes, P2 = outlook.sensor, found.level, outlook.axes, reference.P2
+    if has_overflowed(sensor, reference):
+        return
+    merit = found.ratio if found.ratio > NEAR else NEAR * _sharpness(sensor, reference, rung)
+    if merit > outlook.merit:
+        copy_vector(reference.mean, outlook.shown.mean)
+        copy(P2, outlook.shown.P2)
+        outlook.merit, outlook.K1 = merit, found.K1
+        for i in range(sensor.n):
+            outlook.b2[i] = level.b2 * found.gauges[i].scale
+    identity(axes)
+    if is_joint(sensor):
+        cr2.canonical(sensor.W, P2, axes, level.mu, level.C)
+    for i in range(sensor.n):
+        P1, w = sensor.P1[i, i], sensor.x[i] - reference.mean[i]
+        learnt = P2[i, i] > cr2.MU_FLOOR * P1
+        outlook.deviations[outlook.count, i] = w / math.sqrt(P2[i, i] - P1) if learnt else math.nan
+        if is_joint(sensor):
+            drift = _drift(sensor, found.K1, axes[i], level.mu, sensor.n)
+        else:
+            axes[i, 0], level.mu[0] = 1 / math.sqrt(P1), P2[i, i] / P1
+            K1 = level.b2 * found.gauges[i].scale * cr2.gain_ratio(level.mu[0])
+            drift = _drift(sensor, K1, axes[i], level.mu, 1)
+        if test.role == ALARM:
+            outlook.detectable[i] = min(outlook.detectable[i], drift)
+    outlook.born[outlook.count], outlook.rungs[outlook.count] = reference.born, rung
+    outlook.count += 1

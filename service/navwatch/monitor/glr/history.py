@@ -1,0 +1,129 @@
+"""A node's past as stretches, whose starts are the onsets that can be tried, and the one pass that weighs them all."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times
+from navwatch.compiled.jit import entry, kernel
+from navwatch.stats.thinning import remove, thinnest
+
+from .segments import RAMP, STEP, Stretch, empty, fold, merge
+
+STRETCHES = 128
+GROWTH = 1.1
+"""From one onset's age to the next. That holds for 30,000 epochs; after that the grid slowly coarsens."""
+OLDEST = 86400.0
+SHAPES = ("step", "ramp", "noise")
+OVERLAP = 0.6
+"""What one difference of neighbouring samples is worth as an independent sample."""
+
+
+class Fits(Struct):
+    """For each onset, newest first, and each shape and input: twice the log likelihood ratio, and the fault's size."""
+
+    count: int = 0
+    z2: Matrix
+    size: Matrix
+    """A ramp's is its size now. That of noise is the factor on its sigma."""
+    sigma: Matrix
+
+
+class History(Struct):
+    stretches: list[Stretch]
+    order: Indices
+    """Their places in that list, oldest first, and then the free ones."""
+    starts: Times
+    count: int = 0
+    first_channel: Fixed[Indices]
+    """Where each source's channels begin among the inputs, and then where they end."""
+    unit: float = 1.0
+    """The mean of z2 on a healthy node."""
+    fits: Fixed[Fits]
+    total: Fixed[Stretch]
+    work: Fixed[Stretch]
+
+    @classmethod
+    def planned(cls, n: int, first_channel: list[int], room: int) -> Self:
+        inputs = first_channel[-1]
+        z2, size, sigma = np.zeros((3, room, len(SHAPES) * inputs))
+        return cls(
+            stretches=[Stretch.blank(n, inputs) for _ in range(room)],
+            order=np.arange(room),
+            starts=np.zeros(room),
+            first_channel=np.array(first_channel),
+            fits=Fits(z2=z2, size=size, sigma=sigma),
+            total=Stretch.blank(n, inputs),
+            work=Stretch.blank(n, inputs),
+        )
+
+
+@kernel
+def stretch(history: History, k: int) -> Stretch:
+    found: Stretch = history.stretches[history.order[k]]
+    return found
+
+
+@kernel
+def _drop(history: History, k: int) -> None:
+    remove(history.order, k, history.count)
+    remove(history.starts, k, history.count)
+    history.count -= 1
+
+
+@kernel
+def extend(history: History, start: float, t: float) -> None:
+    """The first free stretch has been filled. Take it on, and thin the others."""
+    history.starts[history.count] = start
+    history.count += 1
+    k, growth = thinnest(history.starts, history.count, t)
+    if t - history.starts[0] > OLDEST and history.count > 1:
+        _drop(history, 0)
+    elif growth <= GROWTH or history.count == len(history.order):
+        merge(stretch(history, k - 1), stretch(history, k), history.work)
+        _drop(history, k)
+
+
+@kernel
+def look_back(history: History, t: float, oldest: float) -> bool:
+    """Fit every fault at each onset up to that age. False if the arithmetic has overflowed."""
+    total, fits = history.total, history.fits
+    n, inputs = len(total.N), len(total.rough)
+    empty(total)
+    fits.count, check = 0, 0.0
+    for k in range(history.count - 1, -1, -1):
+        age, row = t - history.starts[k], fits.count
+        if age > oldest:
+            break
+        fold(stretch(history, k), total, total, history.work)
+        for j in range(2 * inputs):
+            a, c = total.r[n + j], total.own[STEP, j] if j < inputs else total.own[RAMP, j - inputs]
+            now = 1.0 if j < inputs else age
+            fits.z2[row, j], fits.size[row, j] = (a * a / c, now * a / c) if c > 0 else (0.0, 0.0)
+            fits.sigma[row, j] = now * math.sqrt(history.unit / c) if c > 0 else math.inf
+            check += fits.z2[row, j] + c
+        _fit_noise(history, row)
+        fits.count += 1
+    return math.isfinite(check)
+
+
+@kernel
+def _fit_noise(history: History, row: int) -> None:
+    """Added noise has no signature, but it is rough, where an inertial fault is smooth. A source's channels add up."""
+    total, fits, bounds = history.total, history.fits, history.first_channel
+    noise = 2 * len(total.rough)
+    for source in range(len(bounds) - 1):
+        z2, worst, most = 0.0, bounds[source], 1.0
+        for i in range(bounds[source], bounds[source + 1]):
+            factor = max(total.rough[i] / max(total.samples[i], 1.0), 1.0)
+            z2 += OVERLAP * total.samples[i] * (factor - 1 - math.log(factor))
+            fits.z2[row, noise + i] = 0.0
+            if factor > most:
+                worst, most = i, factor
+        fits.z2[row, noise + worst], fits.size[row, noise + worst] = z2 * history.unit, math.sqrt(most)
+
+
+@entry
+def fit_all(history: History, t: float) -> bool:
+    return look_back(history, t, math.inf)

@@ -1,0 +1,239 @@
+"""One epoch as a stretch: how each fault passes through the filter's dynamics, its innovations and its gain.
+
+A fault of a sensor acts on the other states as its bias state would. The gain is K = P H' inverse(R). Each source is
+whitened by its own S, and its channels are then weighted by their healthy long-run scatter.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import Array, kernel
+from navwatch.monitor.intake.fields import Epoch, Field, gather
+from navwatch.monitor.intake.validation import SQUARE, fits
+from navwatch.monitor.subjects.dynamics import Dynamics, step_to
+from navwatch.monitor.subjects.source import SourceState, is_wild, row
+from navwatch.stats.linalg import add_rows, cholesky, copy, fill, identity, invert_lower, multiply
+from navwatch_protocol.model import Model, Source, square
+
+from .history import History, stretch
+from .segments import CROSS, RAMP, STEP, Stretch, empty
+
+ROUGHEST = 16.0
+"""No one difference counts for more than this, so that an outlier is not taken for noise."""
+
+
+class Aid(Struct):
+    """What the signatures need of one source."""
+
+    first: Fixed[int]
+    """The place of its first channel among the inputs."""
+    H: Matrix
+    R: Matrix
+    has_H: bool
+    has_R: bool
+    """The model's, or else the last that were sent."""
+    long_run: Vector
+    roughness: Vector
+    """Each channel's healthy variance factors: of a long sum, and of a difference."""
+    given: Fixed[Matrix]
+    """Those two, where they are not learnt."""
+    t: Time = -math.inf
+    """When it was last weighed."""
+    wild: Vector
+    """What its last innovation added to r, if that may yet prove a lone outlier."""
+    wild_start: Time = math.nan
+    W: Fixed[Matrix]
+    HP: Fixed[Matrix]
+    seen: Fixed[Matrix]
+    white: Fixed[Matrix]
+    weights: Fixed[Vector]
+
+    @classmethod
+    def planned(cls, source: Source, first: int, n: int, width: int) -> Self:
+        s, rho = len(source.channels), 0.0 if "long_run" in source.levels else source.correlation
+        given = source.sigma_scale**2 * np.array([source.level("long_run", s), source.level("roughness", s)])
+        return cls(
+            first=first,
+            H=np.array(source.H) if source.H else np.zeros((s, n)),
+            R=square(source.R) if source.R else np.zeros((s, s)),
+            has_H=source.H is not None,
+            has_R=source.R is not None,
+            long_run=np.ones(s),
+            roughness=np.ones(s),
+            given=given * [[(1 + rho) / (1 - rho)], [1 - rho]],
+            wild=np.zeros(width),
+            W=np.zeros((s, s)),
+            HP=np.zeros((s, n)),
+            seen=np.zeros((s, width)),
+            white=np.zeros((s, width)),
+            weights=np.zeros(s),
+        )
+
+
+class Response(Struct):
+    axes: Fixed[Indices]
+    """The state of each of the first inputs."""
+    has_F: Fixed[bool]
+    dynamics: Dynamics
+    """Of all the states, if the model gives F."""
+    P: Matrix
+    """The last that was sent whole."""
+    t: Time = math.nan
+    phi: Fixed[Matrix]
+    before: Fixed[Matrix]
+    """The error before the update, from all that was there after the last."""
+
+    @classmethod
+    def planned(cls, model: Model, axes: list[int], width: int, dynamics: Dynamics) -> Self:
+        n = len(model.states)
+        return cls(
+            axes=np.array(axes),
+            has_F=model.F is not None,
+            dynamics=dynamics,
+            P=np.zeros((n, n)),
+            phi=np.zeros((n, n)),
+            before=np.zeros((n, width)),
+        )
+
+
+@kernel
+def is_whole(field: Field, rows: int, columns: int) -> bool:
+    """Whether a matrix came in full. A vector stands for the one row or entry of a matrix that has no more."""
+    as_vector = field.columns == 0 and rows == 1 and field.rows == columns
+    return field.present and (as_vector or (field.rows == rows and field.columns == columns))
+
+
+@kernel
+def _take(field: Field, out: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = field.values[i * out.shape[1] + j]
+
+
+@kernel
+def begin(response: Response, epoch: Epoch, t: float, out: Stretch) -> None:
+    """Carry the error to t. An epoch with no transition is taken to have had none."""
+    n, inputs, phi, before = epoch.states, len(out.rough), response.phi, response.before
+    if is_whole(epoch.P, n, n):
+        _take(epoch.P, response.P)
+    out.span = t - response.t
+    if epoch.phi.present and fits(epoch.phi, n, SQUARE):
+        gather(epoch.phi, epoch.every, phi, n)
+    elif response.has_F and out.span > 0:
+        response.dynamics.t = response.t
+        step_to(response.dynamics, t)
+        copy(response.dynamics.step.phi, phi)
+    else:
+        identity(phi)
+    fill(before, 0.0)
+    for k in range(n):
+        for j in range(n):
+            before[k, j] = phi[k, j]
+        for i in range(len(response.axes)):
+            if k != response.axes[i]:
+                before[k, n + i] = phi[k, response.axes[i]]
+                before[k, n + inputs + i] = 0.5 * out.span * before[k, n + i]
+    empty(out)
+    copy(before, out.Psi)
+
+
+@kernel
+def _has_matrices(aid: Aid, source: SourceState) -> bool:
+    """If so, W is the inverse of the Cholesky factor of R, over the channels that are there."""
+    if is_whole(source.sent_H, source.s, source.epoch.states):
+        _take(source.sent_H, aid.H)
+        aid.has_H = True
+    if source.sent_R.present and fits(source.sent_R, source.s, SQUARE):
+        gather(source.sent_R, source.epoch.every, aid.R, source.s)
+        aid.has_R = True
+    copy(aid.R, aid.W)
+    for i in range(source.s):
+        for j in range(source.s if source.absent[i] else 0):
+            aid.W[i, j] = aid.W[j, i] = 1.0 if i == j else 0.0
+    if not (aid.has_H and aid.has_R and cholesky(aid.W, aid.W)):
+        return False
+    invert_lower(aid.W)
+    return True
+
+
+@kernel
+def _see(response: Response, aid: Aid, source: SourceState, out: Stretch) -> None:
+    """Fill `seen`, which is what each error and fault adds to the innovation."""
+    n, inputs, seen = len(response.P), len(out.rough), aid.seen
+    multiply(aid.H, response.before, seen)
+    multiply(aid.H, response.P, aid.HP)
+    for j in range(source.s):
+        for i in range(len(response.axes)):
+            seen[j, n + i] += aid.H[j, response.axes[i]]
+            seen[j, n + inputs + i] += aid.H[j, response.axes[i]] * out.span
+        seen[j, n + aid.first + j] += 1.0
+        seen[j, n + inputs + aid.first + j] += out.span
+        for k in range(seen.shape[1] if source.absent[j] else 0):
+            seen[j, k] = aid.HP[j, min(k, n - 1)] = 0.0
+
+
+@kernel
+def _correct(aid: Aid, out: Stretch) -> None:
+    """Psi <- Psi - K seen, where K = (W H P)' W."""
+    multiply(aid.W, aid.seen, aid.white)
+    for k in range(len(out.Psi)):
+        for j in range(len(aid.W)):
+            aid.weights[j] = 0.0
+            for i in range(j + 1):
+                aid.weights[j] -= aid.W[j, i] * aid.HP[i, k]
+        add_rows(aid.weights, aid.white, out.Psi[k])
+
+
+@kernel
+def _weigh(aid: Aid, source: SourceState, unit: float, out: Stretch) -> None:
+    n, inputs, u, ring = len(out.N), len(out.rough), aid.white, source.ring
+    copy(source.L, aid.W)
+    invert_lower(aid.W)
+    multiply(aid.W, aid.seen, u)
+    for k in range(n):
+        for j in range(source.s):
+            aid.weights[j] = unit / aid.long_run[j] * u[j, k]
+        add_rows(aid.weights, u, out.N[k])
+    for j in range(source.s):
+        weight = unit / aid.long_run[j]
+        for column in range(len(out.r)):
+            added = weight * source.z[j] * u[j, column]
+            out.r[column] += added
+            aid.wild[column] = added + (aid.wild[column] if j else 0.0)
+        for i in range(inputs):
+            offset, rate = u[j, n + i], u[j, n + inputs + i]
+            out.own[STEP, i] += weight * offset * offset
+            out.own[CROSS, i] += weight * offset * rate
+            out.own[RAMP, i] += weight * rate * rate
+        if ring.count > 1 and not source.absent[j]:
+            difference = ring.z[ring.newest, j] - ring.z[row(ring, 1), j]
+            out.samples[aid.first + j] = 1.0
+            out.rough[aid.first + j] = min(0.5 * difference * difference / aid.roughness[j], ROUGHEST)
+
+
+@kernel
+def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
+    """An outlier that stayed alone would pass for a small step at its time, for long after."""
+    for k in range(history.count if source.nis <= source.radius2 else 0):
+        if history.starts[k] == aid.wild_start:
+            r = stretch(history, k).r
+            for column in range(len(r)):
+                r[column] -= aid.wild[column]
+            return
+
+
+@kernel
+def update(response: Response, aid: Aid, source: SourceState, history: History) -> None:
+    """Take a source's new innovation into the first free stretch."""
+    out = stretch(history, history.count)
+    if math.isfinite(aid.wild_start):
+        _withdraw_outlier(aid, source, history)
+    aid.wild_start = math.nan
+    if _has_matrices(aid, source):
+        _see(response, aid, source, out)
+        _correct(aid, out)
+        _weigh(aid, source, history.unit, out)
+        aid.t, aid.wild_start = source.t, response.t if is_wild(source) else math.nan

@@ -1,0 +1,103 @@
+"""All that a node keeps for its signatures. It has room for them only once its filter has sent its matrices."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Struct, Time
+from navwatch.compiled.jit import kernel
+from navwatch.monitor.intake.fields import Epoch
+from navwatch.monitor.intake.noise import Noise
+from navwatch.monitor.subjects.dynamics import Dynamics
+from navwatch.monitor.subjects.source import SourceState
+from navwatch.monitor.thresholds.learner import Learner
+from navwatch.monitor.thresholds.peaks import NOISE, SIGNATURE, gauge
+from navwatch.monitor.thresholds.scatter import Scatter
+from navwatch_protocol.model import Model
+
+from .history import STRETCHES, History, extend, stretch
+from .response import Aid, Response, begin, is_whole
+
+MEMORY = 16 << 20
+"""Bytes of history that a node may have. A larger model goes without signatures."""
+
+
+def inputs(model: Model) -> list[tuple[str, str]]:
+    """Where a fault can enter: each sensor's axes, and then each source's channels."""
+    axes = [(name, axis) for name, sensor in model.sensors.items() for axis in sensor.states]
+    return axes + [(name, channel) for name, source in model.sources.items() for channel in source.channels]
+
+
+def has_room(model: Model) -> bool:
+    n = len(model.states)
+    return n > 0 and STRETCHES * 2 * 8 * n * (n + 2 * len(inputs(model))) <= MEMORY
+
+
+class Signatures(Struct):
+    on: Fixed[bool]
+    possible: Fixed[bool]
+    has_F: Fixed[bool]
+    has_gain: Fixed[bool]
+    """Whether the model gives F, and H and R for some source."""
+    wanted: bool = False
+    """The matrices have come, and there is no room for them yet."""
+    history: History
+    response: Response
+    aids: list[Aid]
+    shapes: Learner
+    """With a gauge for the steps and ramps of each input."""
+    noises: Learner
+    """With a gauge for each source."""
+    checked: Time = -math.inf
+
+    @classmethod
+    def planned(cls, model: Model, noise: Noise, *, on: bool, learns: bool) -> Self:
+        kept = model if on else Model()
+        n, names = len(kept.states), inputs(kept)
+        axes = [kept.states.index(axis) for name, axis in names if name in kept.sensors]
+        bounds = np.cumsum([len(axes), *(len(source.channels) for source in kept.sources.values())]).tolist()
+        levels = [level for sensor in kept.sensors.values() for level in sensor.level("signature", len(sensor.states))]
+        levels += [level for one in kept.sources.values() for level in one.level("signature", len(one.channels))]
+        shapes = [gauge(SIGNATURE, 0, level) for level in levels]
+        noises = [gauge(NOISE, 0, source.level("noise", 1)[0]) for source in kept.sources.values()]
+        width = n + 2 * len(names)
+        return cls(
+            on=on,
+            possible=has_room(model),
+            has_F=model.F is not None,
+            has_gain=any(source.H and source.R for source in model.sources.values()),
+            history=History.planned(n, bounds, STRETCHES if on else 0),
+            response=Response.planned(kept, axes, width, Dynamics.of(kept.F, noise)),
+            aids=[Aid.planned(source, at, n, width) for source, at in zip(kept.sources.values(), bounds, strict=False)],
+            shapes=Learner(learns=learns, tolerance=math.inf, gauges=shapes, scatter=Scatter.planned(0)),
+            noises=Learner(learns=learns, tolerance=math.inf, gauges=noises, scatter=Scatter.planned(0)),
+        )
+
+
+@kernel
+def notice(signatures: Signatures, epoch: Epoch, source: SourceState) -> None:
+    """Ask for room, if an epoch with this source has all that signatures need."""
+    if signatures.possible and (signatures.has_F or epoch.phi.present):
+        has_gain = signatures.has_gain or source.sent_H.present or source.sent_R.present
+        signatures.wanted |= has_gain and is_whole(epoch.P, epoch.states, epoch.states)
+
+
+@kernel
+def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
+    response, out = signatures.response, stretch(signatures.history, signatures.history.count)
+    if not response.t <= t:
+        response.t = t
+    begin(response, epoch, t, out)
+
+
+@kernel
+def close_epoch(signatures: Signatures, t: float) -> None:
+    """An epoch whose matrices are not finite is left out, or it would spoil every onset before it."""
+    new, usable = stretch(signatures.history, signatures.history.count), True
+    for k in range(len(new.Psi)):
+        for j in range(len(new.r)):
+            usable &= abs(new.Psi[k, j]) + abs(new.r[j]) < 1e100
+    if usable:
+        extend(signatures.history, signatures.response.t, t)
+    signatures.response.t = t

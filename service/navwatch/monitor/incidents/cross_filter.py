@@ -1,0 +1,62 @@
+"""What a vehicle's filters say of the devices that they share."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from navwatch.monitor.node_runtime import Watch
+
+from .evidence import Clue
+
+Devices = Mapping[str, str]
+STEADY = 0.25
+"""A filter has stayed put only while its ratio is below this. Nearer, it may be about to alarm too."""
+
+
+def _parts(device: str | None) -> set[str]:
+    """A filter that has changed device names both."""
+    return set(device.split(" and ")) if device else set()
+
+
+def shared_devices(alarmed: Sequence[Devices], quiet: Sequence[Devices]) -> dict[str, str]:
+    """The devices that every alarmed filter uses and no quiet one does. With no quiet filter, nothing is shown."""
+    if not (alarmed and quiet):
+        return {}
+    return {
+        name: device
+        for name, device in alarmed[0].items()
+        if all(other.get(name) == device for other in alarmed)
+        and all(name in other and not _parts(other[name]) & _parts(device) for other in quiet)
+    }
+
+
+def _stayed_put(watch: Watch, sensor: str) -> bool:
+    if sensor not in watch.sensors or sensor not in watch.plan.alarming:
+        return False
+    pulse = watch.sensors[sensor].state.pulse
+    return pulse.fed and watch.clock.t - pulse.t < watch.stale_after(pulse.interval) and watch.unrest(sensor) < STEADY
+
+
+def clues(drifting: Mapping[Watch, Sequence[str]], quiet: Sequence[Watch]) -> Iterator[Clue]:
+    """`drifting` has the sensors in alarm on each filter. A quiet filter vouches only if it has the same aids."""
+    if not drifting:
+        return
+    first = next(iter(drifting))
+    devices = first.plan.model.devices
+    for sensor in drifting[first]:
+        alike = [w.plan.model.devices for w in quiet if _stayed_put(w, sensor)]
+        alike = [other for other in alike if devices.keys() <= other.keys()]
+        shared = shared_devices([watch.plan.model.devices for watch in drifting], alike)
+        part = first.role(sensor)
+        moved = {watch.plan.model.devices.get(part) for watch, sensors in drifting.items() if sensor in sensors}
+        steady = {other.get(part) for other in alike}
+        aids = [source for source in first.sources if first.role(source) in shared]
+        if len(moved - {None}) > 1:
+            yield Clue(sensor, False, f"filters with different {part} devices moved together")
+        elif part in devices and devices[part] in steady:
+            yield Clue(sensor, False, f"another filter with the same {part} stayed put")
+        else:
+            if part in shared and not aids:
+                yield Clue(sensor, True, f"a filter that differs only in its {part} stayed put")
+            continue
+        for source in sorted(aids, key=lambda name: -first.sources[name].state.t):
+            part = first.role(source)
+            yield Clue(source, True, f"the filters that moved use {part} {shared[part]}, and the quiet ones do not")

@@ -1,0 +1,108 @@
+"""What speaks for or against a subject without the filter's matrices. Only what is near the onset counts."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from navwatch.monitor.alarms import drift_clearing
+from navwatch.monitor.alarms.book import began
+from navwatch.monitor.glr.history import OVERLAP
+from navwatch.monitor.glr.response import ROUGHEST
+from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.subjects.jumps import is_recent
+from navwatch.monitor.subjects.raw_differences import change
+from navwatch.monitor.thresholds import scatter
+from navwatch_protocol.messages import Alarm
+
+PROMPT = 3.0
+"""A flag or a jump must come within this many seconds or samples of the first alarm. Later it may be an effect."""
+ROUGH, SURELY = 2.0, 25.0
+"""A noisy source has so many times its healthy roughness, at so many sigmas squared."""
+
+
+class Clue(NamedTuple):
+    subject: str
+    guilty: bool
+    reason: str
+
+
+def clues(watch: Watch, alarms: Sequence[Alarm], opened: float) -> Iterator[Clue]:
+    """`alarms` are the node's active ones, and `opened` is the time of the vehicle's first."""
+    onset = min(began(alarm) for alarm in alarms)
+    for name, subject in watch.subjects.items():
+        flag = subject.outside.flagged
+        if name in watch.sensors and not any(alarm.subject == name for alarm in alarms):
+            continue  # A filter that a bad aid has thrown may well flag its accelerometer.
+        if flag.flagged.max_ratio > 1 and onset - PROMPT <= flag.last_on and flag.began <= opened + PROMPT:
+            yield Clue(name, True, f"the vehicle itself flagged {name}")
+    for name in watch.sources:
+        if _jumped(watch, name, onset, opened):
+            yield Clue(name, True, f"{name} jumped, and a drift cannot make innovations jump")
+    for alarm in alarms:
+        if alarm.subject in watch.sensors:
+            yield from _raw_readings(watch, alarm)
+    if any(alarm.kind == "innovation" and (alarm.since or 0.0) <= opened for alarm in alarms):
+        for name in watch.sources:
+            if is_noisy(watch, name, onset):
+                yield Clue(name, True, f"the innovations of {name} are rough, where a drift leaves them smooth")
+
+
+def _healthy(watch: Watch, name: str, row: int) -> np.ndarray:
+    """Each channel's mean of a row of its scatter."""
+    source = watch.sources[name]
+    return np.array([scatter.mean(source.learner.scatter, row, i) for i in range(source.state.s)])
+
+
+def _jumped(watch: Watch, name: str, onset: float, opened: float) -> bool:
+    """An earlier jump counts only if the innovations have stayed away since."""
+    jump, source = watch.sources[name].jump, watch.sources[name].state
+    if not (is_recent(jump, source, onset) and jump.t <= opened + PROMPT * source.pulse.interval):
+        return False
+    if onset - jump.t <= source.window * source.pulse.interval:
+        return True
+    rows = source.ring.rows()
+    since = source.ring.nis[rows[source.ring.t[rows] >= jump.t]]
+    return bool(since.size and np.median(since) > 4 * _healthy(watch, name, scatter.SQUARES).sum())
+
+
+def is_noisy(watch: Watch, name: str, onset: float) -> bool:
+    """Whether some channel has become far rougher, and much of its scatter is that."""
+    source = watch.sources[name].state
+    rows = source.ring.rows()
+    z = source.ring.z[rows[source.ring.t[rows] >= onset - source.pulse.interval]]
+    if len(z) < 3:
+        return False
+    healthy = _healthy(watch, name, scatter.NEAR)
+    rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, ROUGHEST * healthy).mean(axis=0)
+    factor = np.maximum(rough / healthy, 1.0)
+    sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > SURELY
+    return bool((sure & (factor > ROUGH) & (rough > 0.25 * (z * z).mean(axis=0))).any())
+
+
+def _raw_readings(watch: Watch, alarm: Alarm) -> Iterator[Clue]:
+    name, watched = alarm.subject, watch.sensors[alarm.subject]
+    sensor = watched.state
+    if watched.hold.kind != drift_clearing.KEPT or not watched.differences.count:
+        return
+    normal = sensor.normal.reference
+    w = (sensor.x - normal.mean)[: sensor.n]
+    axis = int(np.argmax(np.abs(w) / np.sqrt(sensor.P1.diagonal()[: sensor.n])))
+    after = min((sensor.normal.onset + sensor.t) / 2, sensor.t - 4)
+    if (seen := change(watched.differences, axis, normal.born, after, sensor.t)) is None:
+        return
+    moved, along = abs(w[axis]), seen.size * np.sign(w[axis])
+    if along + 3 * seen.sigma < 0.5 * moved:
+        yield Clue(name, False, f"the raw reading of {name} has not moved with its estimate, against another's")
+    elif along > max(0.5 * moved, 5 * seen.sigma):
+        size = watch.display(name).say(seen.size, "+")
+        yield Clue(name, True, f"the raw reading of {name} has moved by {size} against another's")
+
+
+def fails_alone(watch: Watch, alarm: Alarm) -> bool:
+    """Whether a source's alarm has a sign that no other part's fault would give it: a second fault, perhaps."""
+    if alarm.subject not in watch.sources:
+        return False
+    source = watch.sources[alarm.subject]
+    jumped = _jumped(watch, alarm.subject, began(alarm), alarm.since or 0.0)
+    return jumped or source.outside.flagged.flagged.run > 0 or is_noisy(watch, alarm.subject, began(alarm))

@@ -1,0 +1,77 @@
+"""Each subject's probability of being the culprit, from how well its faults' signatures fit."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from navwatch.monitor.glr.history import SHAPES, fit_all
+from navwatch.monitor.glr.signatures import inputs
+from navwatch.monitor.node_runtime import Watch
+from navwatch_protocol.messages import Suspect
+
+SIGNIFICANT = 20.0
+"""Below this, in sigmas squared, nothing fits better than chance would make it."""
+HEALTHY_PEAK = 9.0
+MOST_TRUSTED = 250.0
+"""No model deserves unbounded trust. Fits are scaled down until the healthy peak and the best are at most these."""
+
+
+class Weights(NamedTuple):
+    suspects: list[Suspect]
+    """The likeliest first."""
+    best: float
+    """The best fit, in sigmas squared."""
+    fits: dict[str, float]
+    """That of each subject."""
+    healthy: float
+    """The best that the node shows when all is well. 0 for a consistent filter, whose weights allow for that."""
+
+
+def weigh(watch: Watch, node: str, earliest: float, latest: float = math.inf) -> Weights | None:
+    """Over the onsets between those times. None if the node has no signatures, or they show nothing."""
+    signatures, t = watch.state.signatures, watch.clock.t
+    history, names = signatures.history, inputs(watch.plan.model)
+    if signatures.on and not fit_all(history, t):
+        history.count = 0
+    if not history.count:
+        return None
+    onsets = history.starts[: history.count][::-1]
+    z2 = history.fits.z2[: np.count_nonzero(onsets >= earliest)] / history.unit
+    z2[onsets[: len(z2)] > latest] = 0.0
+    if not z2.size or (best := float(z2.max())) < SIGNIFICANT:
+        return None
+    healthy = _healthy_peak(watch)
+    tempered = z2 / max(1.0, healthy / HEALTHY_PEAK, best / MOST_TRUSTED)
+    ratios = np.exp((tempered - tempered.max()) / 2)
+    owners = np.array([subject for subject, _ in names] * len(SHAPES))
+    suspects, fits = [], {subject: float(z2[:, owners == subject].max()) for subject in watch.subjects}
+    for subject in watch.subjects:
+        own = np.where(owners == subject, ratios, 0.0)
+        row, column = np.unravel_index(np.argmax(own), own.shape)
+        shape, size = SHAPES[column // len(names)], float(history.fits.size[row, column])
+        suspects.append(
+            Suspect(
+                subject=subject,
+                probability=float(own.sum() / ratios.sum()),
+                axis=names[column % len(names)][1],
+                shape=shape,
+                size=None if shape == "noise" else size,
+                onset=float(onsets[row]),
+                node=node,
+            )
+        )
+    return Weights(sorted(suspects, key=lambda suspect: -(suspect.probability or 0.0)), best, fits, healthy)
+
+
+def _healthy_peak(watch: Watch) -> float:
+    signatures = watch.state.signatures
+    families = [subject.outside.signature for subject in watch.subjects.values()]
+    if not (signatures.shapes.active or any(family.calibrated for family in families)):
+        return 0.0
+    peaks = [
+        family.signature.level * (gauge.given / gauge.margin if family.calibrated else gauge.peak)
+        for family in families
+        for gauge in signatures.shapes.gauges[family.first : family.first + family.width]
+    ]
+    return max(peaks) / signatures.history.unit

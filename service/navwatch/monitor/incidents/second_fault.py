@@ -1,0 +1,60 @@
+"""Whether the culprit explains an incident's other alarms, or another part may have failed since."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from navwatch.monitor.checks.signature import RIVAL
+
+from . import evidence
+from .posterior import SIGNIFICANT, weigh
+from .verdict import Testimony
+
+UNEXPLAINED = 2.0
+"""A later fault must fit this many times what the culprit has gained in that time, and what health would give."""
+SOON, SOON_EPOCHS = 60.0, 100
+
+
+class Mark(NamedTuple):
+    """How well the culprit fitted on one node, and when."""
+
+    node: str
+    t: float
+    fit: float
+
+
+class Aftermath:
+    def __init__(self) -> None:
+        self._mark: Mark | None = None
+        self._rivals: set[str] = set()
+
+    def doubted(self, testimonies: Sequence[Testimony], culprit: str, opened: float) -> set[str]:
+        """The subjects that show a fault of their own."""
+        if weighed := [one for one in testimonies if one.weights and culprit in one.weights.fits]:
+            self._rivals |= self._fits_since(weighed[0], culprit, opened)
+        names = {a.subject for one in testimonies for a in one.alarms if evidence.fails_alone(one.watch, a)}
+        return names | self._rivals
+
+    def _fits_since(self, one: Testimony, culprit: str, opened: float) -> set[str]:
+        first = weigh(one.watch, one.node.name, one.watch.state.earliest, opened)
+        mark, now = self._mark, Mark(one.node.name, one.watch.clock.t, first.fits[culprit] if first else 0.0)
+        if mark is None or mark.node != now.node or mark.t > now.t:
+            self._mark = now
+            return set()
+        since = weigh(one.watch, now.node, mark.t)
+        least = UNEXPLAINED * max(now.fit - mark.fit, since.healthy if since else 0.0, SIGNIFICANT)
+        # What is left of the first fault fits best from the start of the span, and a new one from its own onset.
+        if since and since.best > least and (since.suspects[0].onset or 0.0) > mark.t + (now.t - mark.t) / 8:
+            return {name for name, fit in since.fits.items() if fit > RIVAL * since.best and name != culprit}
+        if now.t - mark.t > (now.t - opened) / 2:  # Or the first fault's gain would hide a later one for ever longer.
+            self._mark = now
+        return set()
+
+
+def unexplained(testimonies: Sequence[Testimony], culprit: str, opened: float) -> set[str]:
+    """A bad aid clears only the drifts that soon follow it. A later one may be its effect, or a real one."""
+    late = set()
+    for one in testimonies:
+        soon = opened + max(SOON, SOON_EPOCHS * one.watch.period) if culprit in one.watch.sources else math.inf
+        late |= {alarm.subject for alarm in one.alarms if alarm.kind == "drift" and (alarm.since or 0.0) > soon}
+    return late

@@ -1,0 +1,46 @@
+"""The one witness that a gyro's own estimate can bear: it has stayed away for longer than any aid could hold it.
+
+To keep a bias estimate displaced, an aid must turn the attitude further and further, by the integral of that
+displacement. No aid can tilt the vertical far, or put a heading out by more than half a turn.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from navwatch.monitor.node_runtime import Watch
+from navwatch_protocol.messages import Alarm
+
+from .evidence import Clue
+
+TILT, HEADING = 0.35, math.pi
+RADIANS = {"rad/s": 1.0, "deg/s": math.radians(1), "deg/h": math.radians(1) / 3600, "rad/h": 1 / 3600}
+QUICK = 300.0
+"""A gyro that gives no unit is taken to be in rad/s, but only if its filter follows it within this many seconds.
+Slower ones are ships', which are as often in degrees an hour."""
+
+
+def _radians(watch: Watch, name: str) -> float:
+    """In a second, for one of the sensor's units. 0 if it is not known to be a gyro."""
+    unit, sensor = watch.plan.model.sensors[name].unit, watch.sensors[name].state
+    if unit:
+        return RADIANS.get(unit.replace("°", "deg").lower(), 0.0)
+    noise = sensor.dynamics.step.Q[0, 0] / max(sensor.dynamics.span, 1e-9)
+    return float("gyro" in name.lower() and sensor.P1[0, 0] < min(QUICK * noise, 1e-4))
+
+
+def clues(watch: Watch, alarms: Sequence[Alarm]) -> Iterator[Clue]:
+    """The first two of three axes are taken to be the level ones."""
+    for name in [alarm.subject for alarm in alarms if alarm.subject in watch.sensors]:
+        axes = watch.plan.model.sensors[name].states
+        for i, swept in enumerate(watch.sensors[name].hold.swept.tolist()):
+            angle = abs(swept) * _radians(watch, name)
+            if angle > (TILT if len(axes) == 3 and i < 2 else HEADING):
+                turn = f"{math.degrees(angle):.0f} degrees"
+                yield Clue(name, True, f"the drift on {axes[i]} has added up to {turn}, more than an aid could be out")
+
+
+def axis(watch: Watch, alarm: Alarm) -> str | None:
+    """A drift's is the one that has added up to most, which need not be the first that moved."""
+    if alarm.subject not in watch.sensors or not (swept := abs(watch.sensors[alarm.subject].hold.swept)).any():
+        return alarm.axis
+    return watch.plan.model.sensors[alarm.subject].states[int(swept.argmax())]

@@ -1,0 +1,54 @@
+"""What an incident says."""
+
+from collections.abc import Sequence
+
+from navwatch.monitor.intake.devices import role
+from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.subjects.wording import ADVICE, ago
+from navwatch_protocol.messages import Incident, Suspect
+
+LISTED = 4
+
+
+def _listed(names: Sequence[str], word: str) -> str:
+    shown = [*names[:LISTED], *(["others"] if len(names) > LISTED else [])]
+    return f" {word} ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
+
+
+def _fault(suspect: Suspect, watch: Watch, t: float) -> str:
+    model, is_sensor = watch.plan.model, suspect.subject in watch.sensors
+    verb = "is drifting" if is_sensor else {"noise": "is noisy", None: "is at fault"}.get(suspect.shape, "is off")
+    device = f" ({role(suspect.subject, model.devices)} {suspect.device})" if suspect.device else ""
+    text = f"{suspect.subject}{device} {verb}"
+    text += f" on {suspect.axis}" if suspect.axis not in (None, suspect.subject) else ""
+    if suspect.size is not None and suspect.subject in watch.subjects:
+        text += f": about {watch.display(suspect.subject).say(suspect.size, '+', digits=2)}"
+        text += " now, and growing" if suspect.shape == "ramp" else ", in a step"
+    return text if suspect.onset is None else f"{text}. It began {ago(suspect.onset, t)}"
+
+
+def standing(incident: Incident, watch: Watch, idle: float = 0.0) -> str:
+    """`watch` is that of the filter that shows it best, which has been silent for `idle` seconds."""
+    model, t = watch.plan.model, watch.clock.t + idle
+    if incident.culprit is None:
+        names = [s.subject for s in incident.suspects if s.probability is None or s.probability >= 0.01]
+        names = names if len(names) > 1 else [suspect.subject for suspect in incident.suspects]
+        text = f"Cannot tell yet what is at fault{': ' + _listed(names, 'or') if names else ''}."
+        text += "" if incident.since is None else f" The first alarm came {ago(incident.since, t)}."
+    else:
+        text = f"{_fault(incident.suspects[0], watch, t)}."
+    text += f" Evidence: {incident.reason}."
+    if incident.cleared:
+        text += f" {_listed(incident.cleared, 'and')} {'are' if len(incident.cleared) > 1 else 'is'} sound."
+    if incident.culprit is None:
+        return f"{text} {ADVICE[None]}"
+    if others := [s.subject for s in incident.suspects[1:] if s.subject not in incident.cleared and not s.probability]:
+        text += f" {_listed(others, 'and')} may be failing too."
+    return f"{text} {ADVICE['drift' if incident.culprit in model.sensors else 'innovation']}"
+
+
+def closed(incident: Incident) -> str:
+    if incident.culprit:
+        return f"The alarms have cleared. The fault was in {incident.culprit}: {incident.reason}."
+    names = _listed([suspect.subject for suspect in incident.suspects] or ["unknown"], "or")
+    return f"The alarms have cleared. The cause was not settled: {names}."

@@ -1,0 +1,256 @@
+"""How a sensor's states move when nothing has failed: x <- phi x, P <- phi P phi' + Q."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import Array, kernel
+from navwatch.monitor.intake.fields import Epoch, gather
+from navwatch.monitor.intake.noise import Noise, read_noise
+from navwatch.monitor.intake.validation import NON_FINITE, TRANSITION, Flaw, has_shape, refuse
+from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
+from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sensor, square
+
+INDEPENDENT, LINEAR, REPORTED = range(3)
+"""A random walk and a Gauss-Markov drift have independent axes, and so a closed form over any time."""
+MOST_DOUBLINGS = 64
+"""Dynamics that need more are absurd for the step. They come out as not finite, and are reported as that."""
+
+
+class Step(Struct):
+    """The transition and the noise over some stretch of time."""
+
+    phi: Matrix
+    Q: Matrix
+
+    @classmethod
+    def none(cls, size: int) -> Self:
+        return cls(phi=np.eye(size), Q=np.zeros((size, size)))
+
+
+class Reference(Struct):
+    """What the states would be with no failure, given only what was known when it was born."""
+
+    mean: Vector
+    P2: Matrix
+    born: Time = 0.0
+
+    @classmethod
+    def blank(cls, size: int) -> Self:
+        return cls(mean=np.zeros(size), P2=np.zeros((size, size)))
+
+
+class Dynamics(Struct):
+    kind: Fixed[int]
+    order: Fixed[Indices]
+    """The places among the model's states of those that are propagated, the sensor's own first."""
+    F: Fixed[Matrix]
+    Qc: Fixed[Matrix]
+    step: Step
+    """From the sensor's previous estimate to `t`."""
+    t: Time = 0.0
+    span: float = 0.0
+    """The length of the last step."""
+    gathering: bool = False
+    """Epochs have reported steps since the last estimate."""
+    last_noise: float = 0.0
+    noise: Fixed[Noise]
+    latest: Fixed[Step]
+    A: Fixed[Matrix]
+    B: Fixed[Matrix]
+    C: Fixed[Matrix]
+
+    @classmethod
+    def planned(cls, model: Model, sensor: Sensor, noise: Noise) -> Self:
+        states, order = propagated(model, sensor)
+        m, span = len(states), 0.0
+        F, Qc = np.zeros((2, m, m))
+        match sensor.dynamics:
+            case GaussMarkov(sigma=sigma, tau=tau):
+                with np.errstate(all="ignore"):
+                    rate = np.ones(m) / tau
+                    kind, F, Qc = INDEPENDENT, np.diag(-rate), np.diag(2 * rate * np.square(sigma))
+            case RandomWalk(q=q):
+                kind, Qc = INDEPENDENT, np.eye(m) * q
+            case Linear() as linear:
+                kind, F, Qc = LINEAR, square(linear.F)[np.ix_(order, order)], square(linear.Qc)[np.ix_(order, order)]
+            case _:
+                kind, span = REPORTED, 1 / model.rate if "rate" in model.model_fields_set else 0.0
+        places = np.array([model.states.index(state) for state in states])
+        A, B, C = np.zeros((3, m, m))
+        step, latest = Step.none(m), Step.none(m)
+        return cls(kind=kind, order=places, F=F, Qc=Qc, step=step, span=span, noise=noise, latest=latest, A=A, B=B, C=C)
+
+    @classmethod
+    def of(cls, F: list[list[float]] | None, noise: Noise) -> Self:
+        """Of a whole filter's errors, with no noise."""
+        m = len(F or ())
+        Qc, A, B, C = np.zeros((4, m, m))
+        step, latest, rates = Step.none(m), Step.none(m), np.array(F or Qc)
+        return cls(
+            kind=LINEAR, order=np.arange(m), F=rates, Qc=Qc, step=step, noise=noise, latest=latest, A=A, B=B, C=C
+        )
+
+
+def is_independent(sensor: Sensor) -> bool:
+    return isinstance(sensor.dynamics, GaussMarkov | RandomWalk)
+
+
+def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
+    """The states to propagate, the sensor's own first, and the place of each where the dynamics are written."""
+    written = model.propagated_states(sensor)
+    states = sensor.states + [state for state in written if state not in sensor.states]
+    return states, [written.index(state) for state in states]
+
+
+@kernel
+def _spread(dynamics: Dynamics, step: Step, P: Array) -> None:
+    """P <- phi P phi' + Q, where P may be the step's own Q."""
+    multiply(step.phi, P.T, dynamics.A)
+    multiply(step.phi, dynamics.A.T, dynamics.B)
+    for i in range(len(P)):
+        for j in range(len(P)):
+            P[i, j] = dynamics.B[i, j] + step.Q[i, j]
+
+
+@kernel
+def extend(dynamics: Dynamics, step: Step, later: Step) -> None:
+    """Make a step take in the one that follows it, which may be itself."""
+    _spread(dynamics, later, step.Q)
+    multiply(later.phi, step.phi, dynamics.A)
+    copy(dynamics.A, step.phi)
+
+
+@kernel
+def carry_axes(step: Step, reference: Reference, out: Reference) -> None:
+    """For independent axes. `out` may be the reference itself."""
+    phi, n = step.phi, len(out.mean)
+    for i in range(n):
+        out.mean[i] = phi[i, i] * reference.mean[i]
+        for j in range(n):
+            out.P2[i, j] = reference.P2[i, j] * phi[i, i] * phi[j, j] + step.Q[i, j]
+
+
+@kernel
+def carry(dynamics: Dynamics, reference: Reference) -> None:
+    """From the previous estimate to this one."""
+    step = dynamics.step
+    if dynamics.kind == INDEPENDENT:
+        carry_axes(step, reference, reference)
+    else:
+        multiply_vector(step.phi, reference.mean, dynamics.A[0])
+        copy_vector(dynamics.A[0], reference.mean)
+        _spread(dynamics, step, reference.P2)
+
+
+@kernel
+def stand_still(step: Step) -> None:
+    identity(step.phi)
+    fill(step.Q, 0.0)
+
+
+@kernel
+def closed_form(dynamics: Dynamics, dt: float, step: Step) -> None:
+    """For independent axes."""
+    for i in range(len(step.phi)):
+        f = dynamics.F[i, i]
+        change = math.expm1(f * dt) if f else 0.0
+        step.phi[i, i] = 1 + change
+        step.Q[i, i] = dynamics.Qc[i, i] * (change * (2 + change) / (2 * f) if f else dt)
+
+
+@kernel
+def _discretise(dynamics: Dynamics, dt: float, step: Step) -> None:
+    """The exact phi and Q over dt: a power series over a short step, doubled until it spans dt."""
+    F, phi, Q, m = dynamics.F, step.phi, step.Q, len(dynamics.F)
+    norm = 0.0
+    for i in range(m):
+        for j in range(m):
+            norm += abs(F[i, j])
+    doublings = 0
+    while norm * dt > 0.25 and doublings < MOST_DOUBLINGS:
+        dt *= 0.5
+        doublings += 1
+    power, noise, product = dynamics.A, dynamics.B, dynamics.C
+    for i in range(m):
+        for j in range(m):
+            phi[i, j] = power[i, j] = 1.0 if i == j else 0.0
+            Q[i, j] = noise[i, j] = dynamics.Qc[i, j] * dt
+    for k in range(1, 16):
+        multiply(F, power, product)
+        for i in range(m):
+            for j in range(m):
+                power[i, j] = product[i, j] * dt / k
+                phi[i, j] += power[i, j]
+        multiply(F, noise, product)
+        for i in range(m):
+            for j in range(m):
+                noise[i, j] = (product[i, j] + product[j, i]) * dt / (k + 1)
+                Q[i, j] += noise[i, j]
+    for _ in range(doublings):
+        extend(dynamics, step, step)
+
+
+@kernel
+def step_to(dynamics: Dynamics, t: float) -> None:
+    """Make `step` the one that leads from the previous estimate to this one."""
+    dt = t - dynamics.t
+    if dynamics.kind == REPORTED:
+        if not dynamics.gathering:
+            stand_still(dynamics.step)
+    elif abs(dt - dynamics.span) > 1e-9 * dt:
+        dynamics.span = dt
+        if dynamics.kind == LINEAR:
+            _discretise(dynamics, dt, dynamics.step)
+        else:
+            closed_form(dynamics, dt, dynamics.step)
+    dynamics.t, dynamics.gathering = t, False
+
+
+@kernel
+def _read_step(dynamics: Dynamics, epoch: Epoch, flaw: Flaw) -> bool:
+    order, latest, m = dynamics.order, dynamics.latest, len(dynamics.order)
+    if not (has_shape(flaw, epoch.phi, m, TRANSITION) and read_noise(dynamics.noise, epoch, flaw)):
+        return False
+    gather(epoch.phi, order, latest.phi, m)
+    for i in range(m):
+        for j in range(m):
+            latest.Q[i, j] = dynamics.noise.BQB[order[i], order[j]]
+            both = latest.phi[i, j] + latest.Q[i, j]
+            if not math.isfinite(both):
+                field = epoch.B if math.isfinite(latest.phi[i, j]) else epoch.phi
+                return refuse(flaw, NON_FINITE, field, order[i], both)
+    return True
+
+
+@kernel
+def gather_reported(dynamics: Dynamics, epoch: Epoch, flaw: Flaw, axes: int, t: float, unbroken: bool) -> bool:
+    """Add the phi and Q that an epoch carries to `step`.
+
+    Those of lost epochs are unknown, so this epoch's stand in for them. A longer interval is taken for a loss
+    unless the noise on the sensor's axes has grown with it, which shows that the filter really took one long step.
+    """
+    if not _read_step(dynamics, epoch, flaw):
+        return False
+    step, latest, dt = dynamics.step, dynamics.latest, t - dynamics.t
+    noise, steps = 0.0, 1
+    for i in range(axes):
+        noise += latest.Q[i, i]
+    if unbroken or dynamics.span == 0 or dt < 1.5 * dynamics.span or noise > 1.25 * dynamics.last_noise > 0:
+        dynamics.span = dt
+    else:
+        steps = round(min(dt / dynamics.span, 1e15))
+    dynamics.t, dynamics.last_noise = t, noise
+    while steps > 0:
+        if steps % 2 and dynamics.gathering:
+            extend(dynamics, step, latest)
+        elif steps % 2:
+            copy(latest.phi, step.phi)
+            copy(latest.Q, step.Q)
+            dynamics.gathering = True
+        steps //= 2
+        if steps > 0:
+            extend(dynamics, latest, latest)
+    return True

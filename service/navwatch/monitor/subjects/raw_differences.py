@@ -1,0 +1,88 @@
+"""A sensor's raw reading against an independent one's, over time. A real drift moves it; a dragged estimate cannot."""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector
+from navwatch.compiled.jit import kernel
+from navwatch.monitor.intake.fields import Field
+from navwatch.monitor.intake.validation import VECTOR, Flaw, has_shape
+from navwatch.stats.thinning import remove, thinnest
+
+PIECES = 40
+MEMORY = 60
+"""The noise is that of about this many of the latest samples."""
+FEWEST = 3
+
+
+class Differences(Struct):
+    sent: Fixed[Field]
+    order: Indices
+    starts: Times
+    count: int = 0
+    sums: Matrix
+    """For each piece, by axis, and then its number of samples."""
+    samples: int = 0
+    latest: Matrix
+    variance: Vector
+
+    @classmethod
+    def planned(cls, sent: Field, n: int) -> Self:
+        return cls(
+            sent=sent,
+            order=np.arange(PIECES),
+            starts=np.zeros(PIECES),
+            sums=np.zeros((PIECES, n + 1)),
+            latest=np.zeros((2, n)),
+            variance=np.zeros(n),
+        )
+
+
+@kernel
+def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
+    """Each sample is the median of the last three, so that a jolt is left out."""
+    n, values, piece = len(past.variance), past.sent.values, past.sums[past.order[past.count]]
+    if not has_shape(flaw, past.sent, n, VECTOR):
+        return
+    for i in range(n):
+        if not math.isfinite(values[i]):
+            return
+    for i in range(n):
+        a, b, c = values[i], past.latest[0, i], past.latest[1, i]
+        piece[i], past.latest[0, i], past.latest[1, i] = max(min(a, b), min(max(a, b), c)), a, b
+        if past.samples:
+            past.variance[i] += (0.5 * (a - b) ** 2 - past.variance[i]) / min(past.samples, MEMORY)
+    past.samples += 1
+    if past.samples < 3:
+        return
+    piece[n], past.starts[past.count] = 1.0, t
+    past.count += 1
+    if past.count == PIECES:
+        k, _ = thinnest(past.starts, past.count, t)
+        for i in range(n + 1):
+            past.sums[past.order[k - 1], i] += past.sums[past.order[k], i]
+        remove(past.order, k, past.count)
+        remove(past.starts, k, past.count)
+        past.count -= 1
+
+
+class Change(NamedTuple):
+    size: float
+    sigma: float
+
+
+def change(past: Differences, axis: int, before: float, after: float, t: float) -> Change | None:
+    """From the time before `before` to that after `after`. None if either has too few samples."""
+    starts, sums = past.starts[: past.count], past.sums[past.order[: past.count]]
+    ends = np.append(starts[1:], t)
+    earlier = (ends <= before) & (ends > before - 4 * (t - before))
+    # If the log began after the reference, its first samples serve, until they have been merged with later ones.
+    if sums[earlier, -1].sum() < FEWEST and (sums[:FEWEST, -1] == 1).all():
+        earlier[:FEWEST] = True
+    old, new = sums[earlier].sum(axis=0), sums[(starts >= after) & ~earlier].sum(axis=0)
+    if min(old[-1], new[-1]) < FEWEST:
+        return None
+    sigma = math.sqrt(past.variance[axis] * (1 / old[-1] + 1 / new[-1]))
+    return Change(float(new[axis] / new[-1] - old[axis] / old[-1]), sigma)

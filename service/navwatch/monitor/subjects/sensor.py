@@ -1,0 +1,250 @@
+"""What is known of one sensor: the filter's estimate of its states, and whether the filter has been reset."""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled.jit import kernel
+from navwatch.monitor.intake.fields import Epoch
+from navwatch.monitor.intake.freshness import Pulse
+from navwatch.monitor.intake.noise import Noise
+from navwatch.monitor.intake.rounding import rounding_step
+from navwatch.monitor.intake.validation import Flaw
+from navwatch.stats.cr2 import MU_FLOOR
+from navwatch.stats.linalg import copy, copy_vector
+from navwatch_protocol.model import Model, Sensor, square
+
+from .dynamics import INDEPENDENT, Dynamics, Reference, propagated
+
+GROWTH = 1.1
+"""P1 must pass its ceiling by this factor to count as a reset."""
+BLUR = 0.25
+"""Round variances that fall are taken to be rounded if their step is below this share, as with two digits or more."""
+FADED = 1e-6
+"""A kick is forgotten when its square is this share of the variance."""
+
+UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
+"""How the references stand. In the middle two, they are to start with the next usable estimate."""
+
+
+class Normal(Struct):
+    """The reference from which the estimate had moved furthest when the alarm was raised."""
+
+    reference: Reference
+    run: int = 0
+    ratio: float = 0.0
+    age: float = 0.0
+    b2: float = 0.0
+    """As they were then: its test's run of exceedances, its ratio, its age, and its threshold in sigmas squared."""
+    scales: Vector
+    """The learnt factors on that threshold, by axis."""
+    onset: Time = 0.0
+    """When the estimate ceased to be close to it."""
+    comparable: bool = False
+    """The alarm stands, and the filter has not been reset since."""
+    away: bool = False
+    """The alarm stands, and the estimate has not come back to rest."""
+
+
+class SensorState(Struct):
+    """Arrays cover the m propagated states. The first n of them are the sensor's own axes."""
+
+    n: Fixed[int]
+    scale2: Fixed[float]
+    resolution: Fixed[float]
+    prior: Fixed[Reference]
+    """Over as many of the states as the model gives it for, which may be none."""
+    prior_t: Fixed[float]
+    epoch: Fixed[Epoch]
+    dynamics: Dynamics
+    flaw: Flaw
+    pulse: Pulse
+
+    t: Time = 0.0
+    x: Vector
+    P1: Matrix
+    W: Matrix
+    """The inverse of the Cholesky factor of P1, over the axes."""
+    diagonal: bool = False
+    """Only variances were sent, so the correlations are unknown."""
+    by_axis: bool = False
+    """Each axis has its own thresholds, since the filter's covariances are not to be trusted."""
+    absent: Indices
+    """Which axes this estimate lacks. They coast on the dynamics, their rows of W are zero, and they are not tested."""
+    width: int = 0
+    """How many it has."""
+    unknown: Indices
+    """Which have been absent ever since the references started."""
+    blur: Vector
+    """The share of each axis's variance by which rounding has been seen to move it."""
+    previous_x: Vector
+    previous_P1: Matrix
+    jolted: bool = False
+    """A wild innovation has come since the previous estimate, and may have thrown this one."""
+    predicted: Vector
+    """Each axis's variance before the measurements since the previous estimate."""
+    moved: Vector
+    """How far they moved its estimate."""
+    stride: Vector
+    """The largest of each axis's recent movements from one estimate to the next."""
+    kick: Vector
+    """What is left in each axis of the movements that wild innovations caused."""
+    normal: Normal
+
+    phase: int = UNSTARTED
+    declared: bool = False
+    """The filter has said that it was reset, and has sent no usable estimate since."""
+    restart_all: bool = False
+    restart_axis: Indices
+    """Which references start again from this estimate: all of them, or these axes of each."""
+    sent: Fixed[Reference]
+    lacking: Fixed[Indices]
+    root: Fixed[Matrix]
+
+    @classmethod
+    def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:
+        n, m = len(sensor.states), len(model.propagated_states(sensor))
+        return cls(
+            n=n,
+            scale2=sensor.sigma_scale**2,
+            resolution=sensor.resolution,
+            prior=_prior(model, sensor),
+            prior_t=sensor.prior.t if sensor.prior else 0.0,
+            epoch=epoch,
+            dynamics=Dynamics.planned(model, sensor, noise),
+            flaw=Flaw(),
+            pulse=Pulse(),
+            x=np.zeros(m),
+            P1=np.zeros((m, m)),
+            W=np.zeros((n, n)),
+            lacking=np.zeros(n),
+            root=np.zeros((n, n)),
+            absent=np.zeros(n),
+            width=n,
+            unknown=np.zeros(n),
+            blur=np.zeros(n),
+            previous_x=np.zeros(m),
+            predicted=np.zeros(n),
+            moved=np.zeros(n),
+            stride=np.zeros(n),
+            kick=np.zeros(n),
+            previous_P1=np.zeros((m, m)),
+            normal=Normal(reference=Reference.blank(m), scales=np.ones(n)),
+            restart_axis=np.zeros(n),
+            sent=Reference.blank(m),
+        )
+
+
+def _prior(model: Model, sensor: Sensor) -> Reference:
+    if sensor.prior is None:
+        return Reference.blank(0)
+    _, order = propagated(model, sensor)
+    pick = order if len(sensor.prior.P) == len(order) else list(range(len(sensor.states)))
+    mean = np.array(sensor.prior.mean or [0.0] * len(pick))
+    return Reference(mean=mean[pick], P2=square(sensor.prior.P)[np.ix_(pick, pick)])
+
+
+@kernel
+def notice_reset(sensor: SensorState) -> bool:
+    """Decide which references start again. True if P1 grew faster than the process noise allows.
+
+    The ceiling on each sigma assumes the worst correlations and twice the noise, so only a reset, or a step in the
+    last digit that was printed, can pass it.
+    """
+    step, before, P1, grown = sensor.dynamics.step, sensor.previous_P1, sensor.P1, 0
+    for i in range(sensor.n):
+        carried = 0.0
+        for j in range(len(before)):
+            if step.phi[i, j] != 0:
+                carried += abs(step.phi[i, j]) * math.sqrt(before[j, j])
+        ceiling, rounding = carried * carried + 2 * step.Q[i, i], 0.0
+        if P1[i, i] > MU_FLOOR * ceiling:
+            rounding = rounding_step(before[i, i], P1[i, i])
+        passed = P1[i, i] - rounding > GROWTH * ceiling
+        if passed or rounding > 0:
+            sensor.blur[i] = 0.0 if passed else rounding / P1[i, i]
+        elif before[i, i] > MU_FLOOR * P1[i, i]:
+            share = rounding_step(P1[i, i], before[i, i]) / P1[i, i]
+            if 0 < share < BLUR:
+                sensor.blur[i] = share
+        sensor.restart_axis[i] = (passed or sensor.unknown[i]) and sensor.phase == RUNNING and not sensor.absent[i]
+        grown += sensor.restart_axis[i]
+    # Where the axes are independent, those that were not reset keep their evidence.
+    whole = grown == sensor.width or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
+    sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
+    for i in range(sensor.n):
+        sensor.unknown[i] = sensor.absent[i] and (sensor.unknown[i] or sensor.restart_all)
+    return grown > 0
+
+
+@kernel
+def predict(sensor: SensorState, i: int) -> tuple[float, float]:
+    """An axis's mean and variance, from the previous estimate and no measurement since."""
+    phi, before = sensor.dynamics.step.phi, sensor.previous_P1
+    mean, variance = 0.0, sensor.dynamics.step.Q[i, i]
+    for j in range(len(before)):
+        if phi[i, j] != 0:
+            mean += phi[i, j] * sensor.previous_x[j]
+            for k in range(len(before)):
+                variance += phi[i, j] * before[j, k] * phi[i, k] if phi[i, k] != 0 else 0.0
+    return mean, variance
+
+
+@kernel
+def note_update(sensor: SensorState) -> None:
+    """Work out what the measurements since the previous estimate have done.
+
+    A filter forgets an error as fast as it learns, so a kick fades by P1 over the predicted variance. If the wild
+    innovation was the start of a real step, the estimate stays where it went, and shows that as the kick fades.
+    """
+    phi = sensor.dynamics.step.phi
+    for i in range(sensor.n):
+        mean, variance = predict(sensor, i)
+        sensor.predicted[i], sensor.moved[i] = variance, sensor.x[i] - mean
+        if sensor.jolted or sensor.kick[i] != 0:
+            kick = sensor.kick[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
+            kick += sensor.moved[i] if sensor.jolted else 0.0
+            sensor.kick[i] = kick if not is_restarting(sensor, i) and FADED < kick * kick / variance < math.inf else 0.0
+
+
+@kernel
+def is_restarting(sensor: SensorState, i: int) -> bool:
+    return bool(sensor.restart_all or sensor.restart_axis[i] != 0)
+
+
+@kernel
+def finish(sensor: SensorState) -> None:
+    """The checks have had this estimate."""
+    for i in range(sensor.n):
+        moved = abs(sensor.x[i] - sensor.previous_x[i])
+        sensor.stride[i] = 0.0 if is_restarting(sensor, i) else max(moved, 0.9 * sensor.stride[i])
+    copy_vector(sensor.x, sensor.previous_x)
+    copy(sensor.P1, sensor.previous_P1)
+    sensor.phase, sensor.declared, sensor.jolted = RUNNING, False, False
+
+
+@kernel
+def has_overflowed(sensor: SensorState, reference: Reference) -> bool:
+    total = 0.0
+    for i in range(sensor.n):
+        total += reference.mean[i] + reference.P2[i, i]
+    return not math.isfinite(total)
+
+
+@kernel
+def anchor(sensor: SensorState, reference: Reference) -> None:
+    """Setting the mean to the estimate and P2 to P1 keeps their difference exactly N(0, P2 - P1)."""
+    copy_vector(sensor.x, reference.mean)
+    copy(sensor.P1, reference.P2)
+    reference.born = sensor.t
+
+
+@kernel
+def anchor_reset_axes(sensor: SensorState, reference: Reference) -> None:
+    for i in range(sensor.n):
+        if sensor.restart_axis[i]:
+            reference.mean[i] = sensor.x[i]
+            for j in range(sensor.n):
+                reference.P2[i, j] = reference.P2[j, i] = sensor.P1[i, j]
