@@ -9,7 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from tests.servers import NAVWATCH, Client, Mosquitto, Process, Service, wait_for
 from tests.shared_files import shared
 from tests.telemetry import Heard, capture, free_udp_port, lossy, play, udp_socket

@@ -4,7 +4,7 @@ import random
 import threading
 import time
 
-from navwatch.runtime import journal
+from navwatch.runtime.store import journal
 from navwatch_protocol import Publisher
 from tests import streams
 from tests.servers import Client, Mosquitto, Service, wait_for

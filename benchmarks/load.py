@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from navwatch.sim.system import System, riccati
 from navwatch_protocol import encode_batch
 from navwatch_protocol.codec import encode_json

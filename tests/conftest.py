@@ -4,7 +4,7 @@ import shutil
 import pytest
 from hypothesis import HealthCheck, settings
 
-from navwatch.runtime import embedded
+from navwatch.runtime.mqtt import embedded_broker
 from tests import servers
 
 settings.register_profile(
@@ -49,7 +49,7 @@ def port(request):
     if shutil.which("mosquitto", path=servers.SEARCH_PATH):
         yield request.getfixturevalue("mosquitto").port
     else:
-        with embedded.broker() as number:
+        with embedded_broker.broker() as number:
             yield number
 
 

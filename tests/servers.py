@@ -19,7 +19,7 @@ import tomli_w
 from paho.mqtt import client as paho
 from prometheus_client.parser import text_string_to_metric_families
 
-from navwatch.runtime.embedded import HOST, free_port
+from navwatch.runtime.mqtt.embedded_broker import HOST, free_port
 from navwatch_protocol.codec import encode_json
 
 SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/usr/local/sbin"])

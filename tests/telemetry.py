@@ -12,7 +12,7 @@ from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from navwatch.recordings.mavlink.frames import Frames
 from navwatch.recordings.mavlink.traffic import Traffic
 from navwatch.recordings.mavlink.vehicle import Listener
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from navwatch.studies.replay import Replay
 from tests.shared_files import shared
 

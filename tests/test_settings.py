@@ -7,7 +7,7 @@ from navwatch.errors import InputError
 from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS
 from navwatch.monitor.checks.components import BANK_TESTS, BANKS
 from navwatch.monitor.view import REASONS
-from navwatch.runtime.metrics import FAMILIES
+from navwatch.runtime.web.metrics import FAMILIES
 from navwatch_protocol import Alarm
 from tests.shared_files import ROOT
 from tests.streams import cli

@@ -11,7 +11,7 @@ import time
 import psutil
 import pytest
 
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from tests.px4_standin import StandIn, chunked, streamed_log
 from tests.servers import NAVWATCH, Client, Mosquitto, Process, Service, get, wait_for
 from tests.shared_files import shared

@@ -2,7 +2,7 @@ import os
 import re
 import socket
 
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from tests.servers import NAVWATCH, Process, listening
 
 

@@ -10,7 +10,7 @@ import time
 import pytest
 import yaml
 
-from navwatch.runtime.embedded import HOST, free_port
+from navwatch.runtime.mqtt.embedded_broker import HOST, free_port
 from tests.deploy.panels import Dashboard, ask
 from tests.servers import SEARCH_PATH, Client, Mosquitto, Process, Service, get, wait_for
 from tests.shared_files import ROOT

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from navwatch.runtime.embedded import free_port
+from navwatch.runtime.mqtt.embedded_broker import free_port
 from navwatch_protocol import Publisher, codec, encode_batch, schema
 from navwatch_protocol.address import parse_url
 from navwatch_protocol.messages import Witness

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from navwatch.runtime.embedded import HOST
+from navwatch.runtime.mqtt.embedded_broker import HOST
 from tests import streams
 from tests.servers import SEARCH_PATH, Client, Mosquitto, Service, get, wait_for
 

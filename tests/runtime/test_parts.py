@@ -10,8 +10,10 @@ import time
 import aiomqtt
 import pytest
 
-from navwatch.runtime import checkpoints, logs, web
+from navwatch.runtime import logs
 from navwatch.runtime.service import Service
+from navwatch.runtime.store import checkpoints
+from navwatch.runtime.web import server
 from navwatch.settings import Log, Settings
 from navwatch_protocol import Alarm, Incident
 from navwatch_protocol.codec import encode_json
@@ -125,9 +127,9 @@ def test_a_node_whose_messages_are_waiting_is_not_called_silent(run):
 
 def test_the_service_is_unhealthy_when_its_rounds_have_stopped(run):
     async def scenario(service):
-        server, answers = web.Web(service), []
+        server, answers = server.Web(service), []
         port = await server.start("127.0.0.1:0")
-        for age in (0, web.STUCK + 1):
+        for age in (0, server.STUCK + 1):
             service.rounds.last = time.monotonic() - age
             answers.append(await asyncio.to_thread(get, f"http://127.0.0.1:{port}/healthy"))
         await server.close()

@@ -13,8 +13,8 @@ import psutil
 import pytest
 
 from benchmarks import faults
-from navwatch.runtime import journal
-from navwatch.runtime.rounds import UNREAD
+from navwatch.runtime.housekeeping.nodes import UNREAD
+from navwatch.runtime.store import journal
 from tests import streams
 from tests.servers import Client, Mosquitto, Service, get, wait_for
 from tests.streams import Monitor, epochs

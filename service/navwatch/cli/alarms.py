@@ -14,9 +14,10 @@ from rich.text import Text
 
 from navwatch import settings
 from navwatch.errors import InputError, explain, suggest
-from navwatch.runtime import journal, mqtt
-from navwatch.runtime.claim import Claim
-from navwatch.runtime.journal import Event
+from navwatch.runtime.mqtt import clients
+from navwatch.runtime.mqtt.instance_lock import Claim
+from navwatch.runtime.store import journal
+from navwatch.runtime.store.journal import Event
 from navwatch_protocol.messages import LONGEST_SHELF, Alarm, Command, Incident, Status
 from navwatch_protocol.topics import is_name, parse_topic, service_topic, topic
 
@@ -179,15 +180,15 @@ class _Board:
 
     async def fill(self, client: aiomqtt.Client) -> None:
         # At QoS 0 the broker sends all that is retained at once, and so ahead of the answer to the ping.
-        await mqtt.subscribe(client, self.filters, qos=0)
-        await mqtt.ping(client)
+        await clients.subscribe(client, self.filters, qos=0)
+        await clients.ping(client)
         await asyncio.sleep(0.2)
         self.news = asyncio.Queue()
 
     async def fetch_words(self, client: aiomqtt.Client) -> None:
         nodes = sorted({event.node for event in self.current() if isinstance(event, Alarm)})
-        await mqtt.subscribe(client, [topic(node, "status", prefix=self.prefix) for node in nodes], qos=0)
-        await mqtt.ping(client)
+        await clients.subscribe(client, [topic(node, "status", prefix=self.prefix) for node in nodes], qos=0)
+        await clients.ping(client)
 
     def reworded(self, event: Event) -> Event:
         """An event's own words were true when it was sent."""
@@ -221,7 +222,7 @@ class _Board:
 @contextlib.asynccontextmanager
 async def _connected(broker: settings.Broker, board: _Board) -> AsyncIterator[aiomqtt.Client]:
     try:
-        async with mqtt.Dialler(broker).once(board.hear) as client:
+        async with clients.Dialler(broker).once(board.hear) as client:
             await board.fill(client)
             yield client
     except InputError as error:
@@ -253,7 +254,9 @@ async def _show(broker: settings.Broker, node: str | None, kinds: Kinds, follow:
     if not (shown or as_json):
         click.echo(f"No {'alarms' if Alarm in kinds else 'incidents'}{' are known' if blindness else ''}.")
     if follow:
-        listening = asyncio.create_task(mqtt.Dialler(broker).follow(board.filters, board.hear, board.news.put_nowait))
+        listening = asyncio.create_task(
+            clients.Dialler(broker).follow(board.filters, board.hear, board.news.put_nowait)
+        )
         listening.add_done_callback(lambda _: board.news.put_nowait(""))
         while news := await board.news.get():
             if isinstance(news, str):

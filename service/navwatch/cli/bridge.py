@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from navwatch import settings
-from navwatch.runtime.bridge.outlet import Outlet
+from navwatch.runtime.bridge.mqtt_publisher import Outlet
 from navwatch.runtime.bridge.relay import relay
 from navwatch.runtime.bridge.telemetry import Leave
 

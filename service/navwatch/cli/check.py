@@ -8,7 +8,7 @@ import click
 
 from navwatch import settings
 from navwatch.errors import InputError
-from navwatch.runtime import mqtt
+from navwatch.runtime.mqtt import clients
 from navwatch_protocol.messages import Alarm, Incident
 from navwatch_protocol.topics import incident_topic, parse_topic, topic
 
@@ -66,10 +66,10 @@ async def _check_broker(broker: settings.Broker) -> None:
         elif (parsed := parse_topic(message.topic.value, prefix=broker.prefix)) and parsed.kind == "model":
             models.add(common.printable(parsed.node))
 
-    async with mqtt.Dialler(broker).once(hear) as client:
+    async with clients.Dialler(broker).once(hear) as client:
         click.echo(f"ok: connected to {broker.address}")
         filters = [topic(each, "model", prefix=broker.prefix) for each in broker.nodes or ["+"]]
-        if refused := await mqtt.subscribe(client, [*filters, *(name for _, _, name, _ in probes)]):
+        if refused := await clients.subscribe(client, [*filters, *(name for _, _, name, _ in probes)]):
             raise InputError(f"the broker refused the subscription to {refused[0]}")
         for what, allowed, name, payload in probes:
             await client.publish(name, payload, qos=1)

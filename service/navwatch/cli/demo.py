@@ -13,7 +13,7 @@ from rich.text import Text
 
 from navwatch import settings
 from navwatch.errors import InputError
-from navwatch.runtime import mqtt
+from navwatch.runtime.mqtt import clients
 from navwatch.sim.playing import ACTS, Act, play
 from navwatch_protocol import Alarm, Incident, Publisher, Status
 
@@ -130,8 +130,8 @@ async def _show(own: settings.Settings, duration: float | None) -> None:
         if monitor.stop.is_set():
             return
         say(f"Broker: {own.broker.url}\nLive page: {monitor.page}\n", style="bold")
-        async with mqtt.Dialler(own.broker).once(audience.hear) as client:
-            await mqtt.subscribe(client, ["navwatch/+/alarm/+", "navwatch/+/incident", "navwatch/+/status"])
+        async with clients.Dialler(own.broker).once(audience.hear) as client:
+            await clients.subscribe(client, ["navwatch/+/alarm/+", "navwatch/+/incident", "navwatch/+/status"])
             with _playing(list(ACTS), own.broker, audience.announce):
                 start = time.monotonic()
                 await monitor.until(audience.all_alarmed, duration or 60.0)

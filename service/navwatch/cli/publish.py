@@ -11,7 +11,7 @@ import click
 from navwatch import recordings, settings
 from navwatch.errors import InputError
 from navwatch.recordings.reading import Message, Reading
-from navwatch.runtime import mqtt
+from navwatch.runtime.mqtt import clients
 from navwatch_protocol import codec
 from navwatch_protocol.topics import is_name, topic
 
@@ -64,7 +64,7 @@ async def _play(broker: settings.Broker, messages: Iterable[Message], speed: flo
     """Each node keeps its own clock, since their times may have different origins."""
     clocks: dict[str, tuple[float, float]] = {}
     count, first = 0, None
-    async with mqtt.Dialler(broker).once() as client:
+    async with clients.Dialler(broker).once() as client:
         for name, kind, payload in messages:
             first = first or name
             if kind == "unreadable" or not is_name(name):

@@ -13,7 +13,7 @@ from navwatch import settings
 from navwatch.errors import InputError
 from navwatch.recordings import jsonl
 from navwatch.recordings.reading import Message
-from navwatch.runtime import mqtt
+from navwatch.runtime.mqtt import clients
 from navwatch_protocol.topics import is_name, parse_topic, topic
 
 from . import common
@@ -85,7 +85,7 @@ async def _record(broker: settings.Broker, nodes: tuple[str, ...], duration: flo
 
     kinds = ("model", "epoch", "command")
     filters = [topic(node, kind, prefix=broker.prefix) for kind in kinds for node in nodes or ["+"]]
-    listening = asyncio.create_task(mqtt.Dialler(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
+    listening = asyncio.create_task(clients.Dialler(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
     with _on_signals(lambda: loop.call_soon_threadsafe(end)):
         done, _ = await asyncio.wait([listening, ended], timeout=duration, return_when=asyncio.FIRST_COMPLETED)
         listening.cancel()

@@ -11,11 +11,12 @@ from pathlib import Path
 import click
 
 from navwatch import settings
-from navwatch.runtime import embedded, logs
+from navwatch.runtime import logs
+from navwatch.runtime.mqtt import embedded_broker
 
 
 def free_listen(preferred: int) -> str:
-    return f"{embedded.HOST}:{embedded.free_port(preferred)}"
+    return f"{embedded_broker.HOST}:{embedded_broker.free_port(preferred)}"
 
 
 @contextlib.contextmanager
@@ -24,13 +25,13 @@ def prepared(base: settings.Settings, port: int, listen: str) -> Iterator[settin
     from navwatch.monitor.warmup import warm_up
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with embedded.broker(port) as port, tempfile.TemporaryDirectory(prefix="navwatch-") as state:
+    with embedded_broker.broker(port) as port, tempfile.TemporaryDirectory(prefix="navwatch-") as state:
         click.echo("Starting the monitor. The first start compiles its kernels, which takes a while.")
         warm_up()  # Quicker here than in the service's child process, and one command can spare the memory.
         logs.configure(settings.Log(level="error", format="text"))
         yield base.model_copy(
             update={
-                "broker": settings.Broker(url=f"mqtt://{embedded.HOST}:{port}"),
+                "broker": settings.Broker(url=f"mqtt://{embedded_broker.HOST}:{port}"),
                 "http": base.http.model_copy(update={"listen": listen}),
                 "state": settings.Storage(directory=Path(state)),
             }
@@ -64,7 +65,7 @@ async def serving(own: settings.Settings) -> AsyncIterator[Monitor]:
     try:
         await monitor.until(service.link.up, None)
         host = settings.split_listen(own.http.listen)[0]
-        host = embedded.HOST if host == "0.0.0.0" else f"[{host}]" if ":" in host else host
+        host = embedded_broker.HOST if host == "0.0.0.0" else f"[{host}]" if ":" in host else host
         monitor.page = f"http://{host}:{service.port}/"
         yield monitor
     finally:

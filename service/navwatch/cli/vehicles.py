@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from navwatch.runtime.bridge.growing import Growing
 from navwatch.runtime.bridge.links import open_link
+from navwatch.runtime.bridge.log_tail import Growing
 from navwatch.runtime.bridge.relay import Source
 from navwatch.runtime.bridge.telemetry import Leave, Telemetry
 from navwatch_protocol import Incident

@@ -6,10 +6,10 @@ import click
 from pydantic import ValidationError
 
 from navwatch import settings
-from navwatch.runtime import mqtt
-from navwatch.runtime.bridge.outlet import Outlet
+from navwatch.runtime.bridge.mqtt_publisher import Outlet
 from navwatch.runtime.bridge.relay import relay
 from navwatch.runtime.bridge.telemetry import Leave
+from navwatch.runtime.mqtt import clients
 from navwatch_protocol import Alarm, Incident
 
 from . import common, loops, standalone, vehicles
@@ -56,8 +56,8 @@ async def _watch(opened: vehicles.Opened, own: settings.Settings) -> None:
     async with standalone.serving(own) as monitor:
         if monitor.stop.is_set():
             return
-        async with mqtt.Dialler(own.broker).once(show) as client:
-            await mqtt.subscribe(client, ["navwatch/+/incident", "navwatch/+/alarm/+"])
+        async with clients.Dialler(own.broker).once(show) as client:
+            await clients.subscribe(client, ["navwatch/+/incident", "navwatch/+/alarm/+"])
             console.print(f"Live page: {monitor.page}", style="bold")
             vehicles.tell(f"{opened.greeting} Ctrl-C stops.")
             await relay(opened.source, Outlet(own.broker, common.warn, opened.announce), monitor.stop, common.warn)

@@ -19,15 +19,16 @@ from navwatch.monitor.warmup import wants_compiling, warm_up
 from navwatch.settings import Settings
 from navwatch_protocol.messages import Alarm, Command, Incident
 
-from . import checkpoints, commands
-from .incidents import Incidents, vehicle_of
-from .intake import Intake
-from .journal import Entry, Event
-from .link import Link
+from .dispatch import command_age
+from .dispatch.dispatcher import Intake
+from .housekeeping.incidents import Incidents, vehicle_of
+from .housekeeping.nodes import Rounds
 from .logs import Throttle, log
-from .outbox import Outbox
-from .rounds import Rounds
-from .web import Web
+from .mqtt.connection import Link
+from .mqtt.outbox import Outbox
+from .store import checkpoints
+from .store.journal import Entry, Event
+from .web.server import Web
 
 DRAIN = 5.0
 """Seconds allowed at a stop for waiting epochs, and then again for outgoing alarms and for the disk."""
@@ -222,7 +223,7 @@ class Service:
         if not self.link.listening:
             stale: str | None = "the broker kept it while the service was away"
         else:
-            stale = commands.staleness(node, payload[: self.settings.limits.payload_bytes])
+            stale = command_age.staleness(node, payload[: self.settings.limits.payload_bytes])
         if stale:
             self.fleet.complain(node.name, "command", f"command: refused as stale, since {stale}")
         else:
@@ -231,7 +232,7 @@ class Service:
     def obey(self, node: NodeView, command: Command) -> None:
         """An operator's action from the page. Raises ValueError if it is stale or does not apply."""
         self.rounds.shelves.follow_clock()
-        if stale := commands.staleness(node, command.model_dump_json().encode()):
+        if stale := command_age.staleness(node, command.model_dump_json().encode()):
             raise ValueError(f"refused as stale, since {stale}")
         self.fleet.obey(node.name, command)
         self.rounds.visit(node)

@@ -8,7 +8,7 @@ import pytest
 
 from navwatch.runtime.bridge import links
 from navwatch.runtime.bridge.telemetry import Leave, Telemetry
-from navwatch.runtime.embedded import HOST, free_port
+from navwatch.runtime.mqtt.embedded_broker import HOST, free_port
 from tests.streams import cli
 from tests.telemetry import PX4, Copter, Sender, decoded, free_udp_port, udp_socket
 

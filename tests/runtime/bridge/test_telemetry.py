@@ -6,8 +6,8 @@ import random
 import pytest
 
 from navwatch.runtime.bridge import telemetry
+from navwatch.runtime.bridge.mavlink_sender import brief
 from navwatch.runtime.bridge.telemetry import Leave, Telemetry
-from navwatch.runtime.bridge.voice import brief
 from navwatch.studies.replay import Replay
 from navwatch_protocol import Incident
 from tests.px4_standin import BUSY, DENIED, START, STOP, StandIn, chunked, streamed_log

@@ -7,7 +7,7 @@ from typing import Protocol
 
 from navwatch.recordings.reading import Message
 
-from .outlet import Outlet
+from .mqtt_publisher import Outlet
 
 SILENT = 5.0
 """Seconds after which a vehicle is no longer being heard. The monitor's link alarm takes twice that."""

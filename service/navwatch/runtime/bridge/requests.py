@@ -7,7 +7,7 @@ from navwatch.recordings.mavlink.ardupilot import NEEDED, ArduPilot
 from navwatch.recordings.mavlink.frames import Frame
 from navwatch.recordings.mavlink.px4 import CHUNKS, FASTER, Px4
 
-from .voice import LOGGING_START, LOGGING_STOP, Voice
+from .mavlink_sender import LOGGING_START, LOGGING_STOP, Voice
 
 RATE = 4.0
 """In Hz. All the messages then take about 800 bytes a second."""

@@ -16,9 +16,9 @@ from navwatch.recordings.reading import Message
 from navwatch_protocol import Incident
 
 from .links import Link, Peer
+from .mavlink_sender import Voice
 from .relay import SILENT
 from .requests import Intervals, LogStream
-from .voice import Voice
 
 PATIENCE, CLOSING = 0.25, 3.0
 MOST_PEERS = 256

@@ -1,0 +1,242 @@
+"""A connection of its own for a node that floods.
+
+A broker keeps one queue for each client, and drops whatever overflows it, whoever sent it. No filter can leave one
+node out, so while any node is apart, the shared connection subscribes to each of the others by name.
+"""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import aiomqtt
+
+from navwatch.monitor.view import NodeView
+from navwatch.runtime.logs import Throttle, log
+from navwatch.settings import Settings
+from navwatch_protocol.topics import parse_topic, topic
+
+from . import clients
+
+KINDS = ("epoch", "leaving")
+"""What moves with a node."""
+MOST_LANES = 4
+SAMPLE = 300
+"""Messages between looks for a flood. Mosquitto's default queue holds 1,000."""
+FLOOD = 500.0
+"""Messages a second. A flood is also at twice the model's rate, and its lane's share of all that is arriving."""
+CALM, LONGEST_CALM = 1.0, 300.0
+"""Seconds below half of that, after which a node goes back. They double each time that it floods again."""
+RETRY = 30.0
+TICK = 0.05
+QUIET = 4
+"""Round trips with no message that show a queue to be empty. A busy broker may answer one or two ahead of it."""
+
+
+class Handover:
+    """Both connections bring a node's messages for a moment. The new one's wait until the old one has no more."""
+
+    def __init__(self, deliver: clients.Handler, room: int) -> None:
+        self._deliver, self._room = deliver, room
+        self._delivered: list[int] = []
+        self._waiting: list[aiomqtt.Message] | None = []
+
+    def from_old(self, message: aiomqtt.Message) -> None:
+        if self._waiting is not None:
+            self._delivered.append(hash(message.payload))
+        self._deliver(message)
+
+    def from_new(self, message: aiomqtt.Message) -> None:
+        if self._waiting is None:
+            self._deliver(message)
+        elif self._room > 0:
+            self._room -= len(message.payload) + 1000
+            self._waiting.append(message)
+
+    async def finish(self, old: aiomqtt.Client) -> None:
+        """Call it once the old connection has unsubscribed."""
+        try:
+            quiet = 0
+            while quiet < QUIET:
+                count = len(self._delivered)
+                await asyncio.sleep(TICK)
+                await clients.ping(old)
+                quiet = quiet + 1 if count == len(self._delivered) else 0
+        finally:
+            waiting, delivered = self._waiting or [], set(self._delivered)
+            self._waiting, self._delivered = None, []
+            first = max((i + 1 for i, message in enumerate(waiting) if hash(message.payload) in delivered), default=0)
+            for message in waiting[first:]:
+                self._deliver(message)
+
+
+@dataclass
+class _Lane:
+    from_shared: clients.Handler
+    from_own: clients.Handler
+    apart: bool = False
+    """Whether the shared connection is to do without this node."""
+    heard: int = 0
+
+
+@dataclass
+class _Record:
+    calm: float = CALM
+    barred_until: float = -float("inf")
+
+
+class Lanes:
+    def __init__(
+        self, settings: Settings, dialler: clients.Dialler, handler: clients.Handler, nodes: Mapping[str, NodeView]
+    ) -> None:
+        self._settings, self._room = settings.broker, settings.limits.queue_bytes
+        self._dialler, self._handler, self._nodes = dialler, handler, nodes
+        self._lanes: dict[str, _Lane] = {}
+        self._by_topic: dict[str, _Lane] = {}
+        self._records: dict[str, _Record] = {}
+        self._sample: list[str] = []
+        self._sampled = time.monotonic()
+        self._subscribed: set[str] = set()
+        self._subscribing = asyncio.Lock()
+        self._tasks: asyncio.TaskGroup | None = None
+        self._client: aiomqtt.Client | None = None
+        self._closing = False
+        self._throttle = Throttle()
+
+    def is_apart(self, node: str) -> bool:
+        return node in self._lanes and self._lanes[node].apart
+
+    def hear(self, message: aiomqtt.Message) -> None:
+        """Each message of the shared connection."""
+        name = message.topic.value
+        if name in self._by_topic:
+            return self._by_topic[name].from_shared(message)
+        self._sample.append(name)
+        if len(self._sample) >= SAMPLE:
+            self._look_for_flood()
+        self._handler(message)
+
+    async def begin(self, client: aiomqtt.Client) -> None:
+        """Subscribe on a new connection, whose session may have been left in the middle of a flood."""
+        self._subscribed = set()
+        await self._resubscribe(client)
+        await clients.unsubscribe(client, sorted(set(self._filters(*self._nodes)) - self._subscribed))
+
+    async def serve(self, client: aiomqtt.Client) -> None:
+        """For as long as the shared connection lasts."""
+        try:
+            async with asyncio.TaskGroup() as self._tasks:
+                self._client = client
+                while True:
+                    await asyncio.sleep(TICK)
+                    if self._lanes:
+                        await self._resubscribe(client)  # New nodes are not heard until they are named.
+        finally:
+            self._tasks = self._client = None
+            self._lanes, self._by_topic = {}, {}
+
+    async def close(self) -> None:
+        """Bring every node back, so that the broker saves its messages while the service is away."""
+        self._closing = True
+        while self._lanes:  # noqa: ASYNC110 - at exit only
+            await asyncio.sleep(TICK)
+
+    def _filters(self, *nodes: str) -> list[str]:
+        return [topic(node, kind, prefix=self._settings.prefix) for node in nodes for kind in KINDS]
+
+    def _flood_rate(self, node: str) -> float:
+        model = self._nodes[node].model if node in self._nodes else None
+        return max(FLOOD, 2 * model.rate if model else 0.0)
+
+    def _look_for_flood(self) -> None:
+        ((name, count),), now = Counter(self._sample).most_common(1), time.monotonic()
+        span, self._sampled, self._sample = now - self._sampled, now, []
+        parsed = parse_topic(name, prefix=self._settings.prefix)
+        if not (parsed and parsed.kind == "epoch" and self._tasks and self._client and not self._closing):
+            return
+        node = parsed.node
+        floods = count >= SAMPLE / MOST_LANES and count >= span * self._flood_rate(node)
+        crowds_others = len(self._nodes) - len(self._lanes) > (node in self._nodes)
+        if floods and crowds_others and len(self._lanes) < MOST_LANES:
+            if len(self._records) > 1000:
+                self._records.clear()
+            if now >= self._records.setdefault(node, _Record()).barred_until:
+                lane = self._lanes[node] = _Lane(self._handler, self._handler)
+                self._by_topic |= dict.fromkeys(self._filters(node), lane)
+                self._tasks.create_task(self._carry(self._client, node, lane, self._records[node]))
+
+    async def _carry(self, shared: aiomqtt.Client, node: str, lane: _Lane, record: _Record) -> None:
+        def hear(message: aiomqtt.Message) -> None:
+            lane.heard += 1
+            lane.from_own(message)
+
+        try:
+            async with self._dialler.client(hear, name=self._settings.instance) as own, asyncio.TaskGroup() as tasks:
+                lost = tasks.create_task(clients.until_lost(own))
+                await self._move_out(shared, own, node, lane)
+                await self._until_calm(node, lane, record.calm)
+                await self._move_back(shared, own, node, lane)
+                lost.cancel()
+            record.calm = min(2 * record.calm, LONGEST_CALM)
+        except* aiomqtt.MqttError as errors:
+            record.barred_until = time.monotonic() + RETRY
+            self._tell(node, f"it floods, and could not be kept apart from the others: {errors.exceptions[0]}")
+        lane.apart, lane.from_shared = False, self._handler
+        await self._resubscribe(shared)
+        del self._lanes[node]
+        self._by_topic = {name: other for name, other in self._by_topic.items() if other is not lane}
+
+    async def _move_out(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, lane: _Lane) -> None:
+        handover = Handover(self._handler, self._room)
+        lane.from_shared, lane.from_own = handover.from_old, handover.from_new
+        await _subscribe(own, self._filters(node))
+        lane.apart = True
+        await self._resubscribe(shared)
+        self._tell(node, "it floods, so it has been moved to a connection of its own")
+        await handover.finish(shared)
+        # A model may have been dropped from the full queue, and subscribing again brings the retained ones.
+        nodes = self._settings.nodes or ["+"]
+        await clients.subscribe(shared, [topic(name, "model", prefix=self._settings.prefix) for name in nodes])
+
+    async def _until_calm(self, node: str, lane: _Lane, calm: float) -> None:
+        """It counts ticks and not seconds, so that a stall of the service does not pass for calm."""
+        ticks = 0
+        while ticks * TICK < calm and not self._closing:
+            lane.heard = 0
+            await asyncio.sleep(TICK)
+            ticks = 0 if lane.heard > TICK * self._flood_rate(node) / 2 else ticks + 1
+
+    async def _move_back(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, lane: _Lane) -> None:
+        handover = Handover(self._handler, self._room)
+        lane.from_shared, lane.from_own, lane.apart = handover.from_new, handover.from_old, False
+        try:
+            await self._resubscribe(shared)
+            await clients.unsubscribe(own, self._filters(node))
+        finally:
+            await handover.finish(own)
+
+    async def _resubscribe(self, client: aiomqtt.Client) -> None:
+        """What is gained is subscribed to before what is lost is dropped, so that no message falls between."""
+        async with self._subscribing:
+            apart = {node for node, lane in self._lanes.items() if lane.apart}
+            nodes = self._settings.nodes or (self._nodes if apart else ["+"])
+            wanted = set(self._filters(*(node for node in nodes if node not in apart)))
+            gained, lost = sorted(wanted - self._subscribed), sorted(self._subscribed - wanted)
+            self._subscribed |= wanted
+            await _subscribe(client, gained)
+            self._subscribed = wanted
+            await clients.unsubscribe(client, lost)
+
+    def _tell(self, node: str, text: str) -> None:
+        if self._throttle.allows((node, text)):
+            log(logging.WARNING, "flood", f"{node[:64]}: {text}", node=node[:64])
+
+
+async def _subscribe(client: aiomqtt.Client, filters: list[str]) -> None:
+    """An ACL may not know `leaving`. Nodes that leave are then taken for lost."""
+    epochs = [name for name in filters if name.endswith("/epoch")]
+    await asyncio.gather(
+        clients.insist_on(client, epochs), clients.subscribe(client, sorted(set(filters) - set(epochs)))
+    )

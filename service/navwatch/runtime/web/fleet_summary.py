@@ -1,0 +1,141 @@
+"""What the live page polls: the whole fleet in brief, made from the rounds' summaries and shared by every open page."""
+
+import contextlib
+import gzip
+import time
+from datetime import datetime
+from typing import Protocol
+
+import msgspec
+
+from navwatch.monitor.view import Json, NodeView, timestamp
+from navwatch.report import console
+from navwatch.runtime.dispatch.dispatcher import Intake
+from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
+from navwatch.runtime.housekeeping.nodes import SLOWEST, Rounds
+from navwatch.runtime.mqtt.connection import Link
+from navwatch.runtime.mqtt.outbox import Outbox
+
+KEPT = 0.5
+"""Seconds for which one board serves all who ask."""
+STALLED = 3 * SLOWEST
+"""A round, or a node's summary, that is this many seconds old no longer vouches for anything."""
+_ALARM = ("node", "subject", "kind", "event", "active", "acknowledged", "shelved_until", "seq", "by", "message")
+_INCIDENT = ("id", "vehicle", "culprit", "message")
+_NO_STATUS: Json = {"t": None, "time": "", "health": "blind", "unwatched": [], "alarms": [], "incident": None}
+
+
+class Shown(Protocol):
+    """What the board reads of the service."""
+
+    started: bool
+    incidents: Incidents
+    intake: Intake
+    link: Link
+    outbox: Outbox
+    rounds: Rounds
+
+    def nodes(self) -> list[NodeView]: ...
+
+
+def stores_ok(service: Shown) -> bool:
+    return service.outbox.database.ok and service.rounds.database.ok
+
+
+class Board:
+    def __init__(self, service: Shown, *, operable: bool) -> None:
+        self._service, self._operable = service, operable
+        self._made, self._bodies = -float("inf"), (b"", b"")
+
+    def expire(self) -> None:
+        self._made = -float("inf")
+
+    def body(self, *, zipped: bool) -> bytes:
+        if time.monotonic() - self._made > KEPT:
+            plain = msgspec.json.encode(self.contents())
+            self._made, self._bodies = time.monotonic(), (plain, gzip.compress(plain, 1))
+        return self._bodies[zipped]
+
+    def contents(self) -> Json:
+        service, now = self._service, time.time()
+        connected, oldest = service.link.up.is_set(), timestamp(now - STALLED)
+        rows: dict[str, Json] = {}
+        alarms: list[Json] = []
+        told: dict[str, dict[str, Json]] = {}  # The incident in each status, by vehicle and node.
+        for node in service.nodes():
+            summary = service.rounds.summaries.get(node.name, _NO_STATUS)
+            row = rows[node.name] = self._row(node, summary, current=connected and summary["time"] > oldest)
+            for alarm in summary["alarms"]:
+                raised = alarm["time"] if alarm["event"] == "raised" else None
+                ago = _ago(alarm["since"], raised, None if row["age"] is None else row, now)
+                alarms.append({key: alarm[key] for key in _ALARM} | {"began": alarm["since"], "ago": ago})
+            if summary["time"]:
+                said = told.setdefault(row["vehicle"], {})
+                if summary["incident"]:
+                    said[node.name] = summary["incident"]
+        return {
+            "now": timestamp(now),
+            "version": console.version(),
+            "operable": self._operable,
+            "started": service.started,
+            "stalled": service.started and time.monotonic() - service.rounds.last > STALLED,
+            "connected": connected,
+            "stores_ok": stores_ok(service),
+            "refused": service.intake.refused(),
+            "nodes": list(rows.values()),
+            "alarms": alarms,
+            "incidents": self._incidents(told, rows, now),
+        }
+
+    def _row(self, node: NodeView, summary: Json, *, current: bool) -> Json:
+        """`health` hides all else behind `alarm`, so `cover` says apart from that how well the node is watched."""
+        health, unwatched = summary["health"], summary["unwatched"]
+        if node.off:
+            cover = "off"
+        elif not current:
+            cover = "blind"
+        elif health != "alarm":
+            cover = health
+        elif node.is_active("link") or node.alarming.issubset(unwatched):
+            cover = "blind"
+        else:
+            cover = "degraded" if unwatched or node.is_active("data") else "ok"
+        heard = node.epochs and node.messages.get("epoch")
+        return {
+            "node": node.name,
+            "vehicle": vehicle_of(node),
+            "cover": cover,
+            "unwatched": unwatched,
+            "note": next(iter(summary.get("notes", ())), None),
+            "t": summary["t"],
+            "age": round(self._service.rounds.age(node)) if heard else None,
+        }
+
+    def _incidents(self, told: dict[str, dict[str, Json]], rows: dict[str, Json], now: float) -> list[Json]:
+        """A status has an incident's present words. Its last message serves only for a vehicle with no status."""
+        standing = self._service.incidents.standing
+        found = [max(said.items(), key=_authority)[1] for said in told.values() if said]
+        found += [last.model_dump() for last in standing.values() if last.active and last.vehicle not in told]
+        incidents = []
+        for incident in found:
+            sent = last.time if (last := standing.get(incident["vehicle"])) else None
+            opener = next((rows.get(alarm["node"]) for alarm in incident["alarms"]), None)  # `since` is on its clock.
+            more = {"sent": sent, "ago": _ago(incident["since"], sent, opener, now)}
+            incidents.append({key: incident[key] for key in _INCIDENT} | more)
+        return incidents
+
+
+def _authority(said: tuple[str, Json]) -> tuple[int, bool]:
+    """Of what a vehicle's nodes say, the latest counts, and then that of the node which shows the fault best."""
+    name, incident = said
+    return incident["seq"], any(suspect["node"] == name for suspect in incident["suspects"][:1])
+
+
+def _ago(since: float | None, sent: str | None, row: Json | None, now: float) -> int | None:
+    """Seconds from a node time to now. That clock may have restarted, but nothing began after its own message."""
+    spans = [-1.0]
+    if row and since is not None and row["t"] is not None and since <= row["t"]:
+        spans.append(row["t"] - since + (row["age"] or 0))
+    with contextlib.suppress(ValueError):  # A message taken back from the broker may have no time, or any text there.
+        spans.append(now - datetime.fromisoformat(sent or "").timestamp())
+    return round(longest) if 0 <= (longest := max(spans)) < 1e10 else None
