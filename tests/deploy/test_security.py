@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 
-from navwatch.cli import alarms, check
+from navwatch.cli.commands import alarms, check
 from navwatch_protocol import Publisher
 from tests import streams
 from tests.servers import Client, Mosquitto, Service, wait_for

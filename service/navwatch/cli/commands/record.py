@@ -10,16 +10,15 @@ import aiomqtt
 import click
 
 from navwatch import settings
+from navwatch.cli import common
+from navwatch.cli.loops import run_client
+from navwatch.cli.overwriting import protect_other_kinds
+from navwatch.cli.sheets import POSITIVE
 from navwatch.errors import InputError
 from navwatch.recordings import jsonl
 from navwatch.recordings.reading import Message
 from navwatch.runtime.mqtt import clients
 from navwatch_protocol.topics import is_name, parse_topic, topic
-
-from . import common
-from .loops import run_client
-from .overwriting import protect_other_kinds
-from .sheets import POSITIVE
 
 
 @click.command()

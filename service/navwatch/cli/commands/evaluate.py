@@ -3,12 +3,11 @@ from pathlib import Path
 
 import click
 
+from navwatch.cli import common, sheets
+from navwatch.cli.overwriting import protect_other_kinds
 from navwatch.errors import require
 from navwatch.report import plots
 from navwatch.studies.evaluation import Evaluation
-
-from . import common, sheets
-from .overwriting import protect_other_kinds
 
 
 @click.command(context_settings={"show_default": True})

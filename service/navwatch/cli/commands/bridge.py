@@ -6,11 +6,10 @@ from pathlib import Path
 import click
 
 from navwatch import settings
+from navwatch.cli import common, loops, vehicles
 from navwatch.runtime.bridge.mqtt_publisher import Outlet
 from navwatch.runtime.bridge.relay import relay
 from navwatch.runtime.bridge.telemetry import Leave
-
-from . import common, loops, vehicles
 
 
 @click.command(epilog=vehicles.SOURCES)

@@ -10,13 +10,12 @@ import click
 import tomli_w
 
 from navwatch import recordings, settings
+from navwatch.cli import common, sheets
+from navwatch.cli.overwriting import protect_inputs
 from navwatch.errors import InputError
 from navwatch.recordings.reading import Message, Reading
 from navwatch.report.sheet import Sheet
 from navwatch.studies.calibration import Calibration, calibrate
-
-from . import common, sheets
-from .overwriting import protect_inputs
 
 
 @click.command()

@@ -13,6 +13,9 @@ from pydantic import ValidationError
 from rich.text import Text
 
 from navwatch import settings
+from navwatch.cli import common
+from navwatch.cli.incidents import incident_line, suspect_lines
+from navwatch.cli.loops import run_client
 from navwatch.errors import InputError, explain, suggest
 from navwatch.runtime.mqtt import clients
 from navwatch.runtime.mqtt.instance_lock import Claim
@@ -20,10 +23,6 @@ from navwatch.runtime.store import journal
 from navwatch.runtime.store.journal import Event
 from navwatch_protocol.messages import LONGEST_SHELF, Alarm, Command, Incident, Status
 from navwatch_protocol.topics import is_name, parse_topic, service_topic, topic
-
-from . import common
-from .incidents import incident_line, suspect_lines
-from .loops import run_client
 
 ACTIONS = {"acknowledge": "acknowledged", "shelve": "shelved", "unshelve": "unshelved", "rearm": "cleared"}
 """The event that confirms each command."""

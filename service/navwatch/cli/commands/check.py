@@ -7,13 +7,12 @@ import aiomqtt
 import click
 
 from navwatch import settings
+from navwatch.cli import common
+from navwatch.cli.loops import run_client
 from navwatch.errors import InputError
 from navwatch.runtime.mqtt import clients
 from navwatch_protocol.messages import Alarm, Incident
 from navwatch_protocol.topics import incident_topic, parse_topic, topic
-
-from . import common
-from .loops import run_client
 
 PROBE = "navwatch-check"
 PATIENCE = 3.0

@@ -3,8 +3,7 @@ from pathlib import Path
 import click
 
 from navwatch import settings
-
-from . import common, loops
+from navwatch.cli import common, loops
 
 
 @click.command()

@@ -9,15 +9,14 @@ from typing import Any
 import click
 
 from navwatch import recordings, settings
+from navwatch.cli import common
+from navwatch.cli.loops import run_client
+from navwatch.cli.sheets import Number
 from navwatch.errors import InputError
 from navwatch.recordings.reading import Message, Reading
 from navwatch.runtime.mqtt import clients
 from navwatch_protocol import codec
 from navwatch_protocol.topics import is_name, topic
-
-from . import common
-from .loops import run_client
-from .sheets import Number
 
 LONGEST_PAUSE = 60.0
 """Of the log's seconds: a longer gap, or a corrupt time, is not waited out."""

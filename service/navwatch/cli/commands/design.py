@@ -6,6 +6,9 @@ import click
 import numpy as np
 
 from navwatch import settings
+from navwatch.cli import common
+from navwatch.cli.overwriting import protect_inputs, protect_other_kinds
+from navwatch.cli.sheets import POSITIVE, PROBABILITY, ListOf, Number, shown
 from navwatch.errors import InputError, suggest
 from navwatch.monitor.checks import SENSOR_TESTS, SOURCE_TESTS, UNBUDGETED, ladder
 from navwatch.monitor.planning.budget import allot, anchor_period
@@ -16,10 +19,6 @@ from navwatch.sim.scenario import Fault, FaultKind
 from navwatch.sim.system import System
 from navwatch.studies.design import intervals, rungs, systems, thresholds, voyage, windows
 from navwatch_protocol.model import Model
-
-from . import common
-from .overwriting import protect_inputs, protect_other_kinds
-from .sheets import POSITIVE, PROBABILITY, ListOf, Number, shown
 
 _WINDOW = click.IntRange(2, 1000)
 _TESTS = [test for test in SENSOR_TESTS | SOURCE_TESTS if test not in UNBUDGETED]

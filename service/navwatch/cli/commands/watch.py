@@ -6,14 +6,13 @@ import click
 from pydantic import ValidationError
 
 from navwatch import settings
+from navwatch.cli import common, loops, standalone, vehicles
+from navwatch.cli.incidents import incident_line
 from navwatch.runtime.bridge.mqtt_publisher import Outlet
 from navwatch.runtime.bridge.relay import relay
 from navwatch.runtime.bridge.telemetry import Leave
 from navwatch.runtime.mqtt import clients
 from navwatch_protocol import Alarm, Incident
-
-from . import common, loops, standalone, vehicles
-from .incidents import incident_line
 
 
 @click.command(epilog=vehicles.SOURCES)

@@ -3,14 +3,13 @@ from typing import get_args
 
 import click
 
+from navwatch.cli import common
+from navwatch.cli.overwriting import protect_other_kinds
+from navwatch.cli.sheets import POSITIVE, Number
 from navwatch.recordings import jsonl
 from navwatch.recordings.reading import Message
 from navwatch.sim import SCENARIOS
 from navwatch.sim.scenario import Fault, FaultKind
-
-from . import common
-from .overwriting import protect_other_kinds
-from .sheets import POSITIVE, Number
 
 MOST_STEPS = 2_000_000
 

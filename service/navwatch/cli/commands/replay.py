@@ -11,13 +11,12 @@ import click
 from rich.text import Text
 
 from navwatch import recordings, settings
+from navwatch.cli import common, summary
+from navwatch.cli.overwriting import protect_inputs, protect_other_kinds
 from navwatch.errors import InputError
 from navwatch.recordings.reading import Reading
 from navwatch.studies import runs
 from navwatch.studies.runs import Outcome, Replayed, Task
-
-from . import common, summary
-from .overwriting import protect_inputs, protect_other_kinds
 
 
 @click.command()
@@ -111,9 +110,8 @@ def _many(tasks: list[Task], as_json: bool, trace: Path | None, index: Path | No
 @contextlib.contextmanager
 def _in_order(tasks: list[Task], trace: Path | None, jobs: int | None) -> Iterator[Iterator[Replayed]]:
     """What comes of each task, with the traces joined in the same order."""
+    from navwatch.cli.workers import DiedError, Workers, cores
     from navwatch.monitor.warmup import warm_up
-
-    from .workers import DiedError, Workers, cores
 
     def results() -> Iterator[Replayed]:
         for number, task in enumerate(tasks):

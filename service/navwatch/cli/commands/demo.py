@@ -12,14 +12,13 @@ import click
 from rich.text import Text
 
 from navwatch import settings
+from navwatch.cli import common, loops, standalone
+from navwatch.cli.incidents import incident_line
+from navwatch.cli.sheets import POSITIVE
 from navwatch.errors import InputError
 from navwatch.runtime.mqtt import clients
 from navwatch.sim.playing import ACTS, Act, play
 from navwatch_protocol import Alarm, Incident, Publisher, Status
-
-from . import common, loops, standalone
-from .incidents import incident_line
-from .sheets import POSITIVE
 
 LINGER = 5.0
 PORT = click.IntRange(0, 65535)
