@@ -9,9 +9,9 @@ from navwatch.recordings.following import Follower
 from navwatch.recordings.px4 import ulog
 from navwatch.studies.replay import Replay
 from tests.recordings import logs
+from tests.recordings.autopilot.test_decoders import made, pieces
 from tests.recordings.logs import Read, T
-from tests.recordings.test_decoders import made, pieces
-from tests.recordings.test_px4 import STATES
+from tests.recordings.px4.test_px4 import STATES
 from tests.shared_files import shared
 
 

@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 
-from . import jsonl, unpacking
+from . import jsonl
 from .ardupilot import dataflash
-from .gathering import Gatherer
+from .files import unpacking
+from .files.gathering import Gatherer
 from .mavlink import tlog
 from .px4 import ulog
 from .reading import Message, Reading, ignore

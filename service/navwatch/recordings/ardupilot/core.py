@@ -2,8 +2,8 @@
 
 import math
 
-from navwatch.recordings import series
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot import series
+from navwatch.recordings.autopilot.timeline import Row
 
 from .sources import Sources
 from .vehicle import Vehicle

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Callable
 
+from navwatch.recordings.autopilot.timeline import Row
 from navwatch.recordings.reading import Mark
-from navwatch.recordings.timeline import Row
 
 from .vehicle import Vehicle
 

@@ -7,8 +7,8 @@ import struct
 from collections.abc import Callable, Collection, Mapping
 
 from navwatch.errors import InputError
+from navwatch.recordings.autopilot.timeline import Row
 from navwatch.recordings.reading import head_text
-from navwatch.recordings.timeline import Row
 from navwatch.textfiles import encoding_of
 
 Wanted = Mapping[str, Collection[str]]

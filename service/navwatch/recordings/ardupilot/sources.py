@@ -7,8 +7,8 @@ import math
 import random
 from typing import Any, NamedTuple
 
-from navwatch.recordings.series import Filter
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.series import Filter
+from navwatch.recordings.autopilot.timeline import Row
 
 from .vehicle import Vehicle
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from navwatch.recordings.gyros import Gyros, median, minus
-from navwatch.recordings.timeline import Row, Track
+from navwatch.recordings.autopilot.gyros import Gyros, median, minus
+from navwatch.recordings.autopilot.timeline import Row, Track
 
 MOST = 8
 """Instances of one record."""

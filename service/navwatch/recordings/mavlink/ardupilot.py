@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from navwatch.compiled.jit import Array
-from navwatch.recordings import series
 from navwatch.recordings.ardupilot.sources import GATE_ALONE, SPACING
+from navwatch.recordings.autopilot import series
 
 from . import imus
 from .bias import YOUNG, Bias

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from navwatch.errors import InputError
-from navwatch.recordings import series
+from navwatch.recordings.autopilot import series
 from navwatch.recordings.px4 import ulog
 from navwatch.recordings.reading import Decoder, Message
 

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from navwatch.recordings import series
-from navwatch.recordings.gyros import median
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot import series
+from navwatch.recordings.autopilot.gyros import median
+from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topic, Topics
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topics, device, whole
 

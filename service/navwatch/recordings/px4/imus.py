@@ -7,8 +7,8 @@ import math
 from collections import deque
 from collections.abc import Collection, Mapping
 
-from navwatch.recordings.gyros import Gyros, Vector, between, median, minus
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.gyros import Gyros, Vector, between, median, minus
+from navwatch.recordings.autopilot.timeline import Row
 
 from .records import Layout, Take
 from .topics import Topics, device, whole

@@ -3,8 +3,8 @@
 import functools
 from collections.abc import Mapping
 
-from navwatch.recordings.series import Filter
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.series import Filter
+from navwatch.recordings.autopilot.timeline import Row
 
 from . import biases, faults, sources
 from .pauses import Arrivals, Pauses

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from navwatch.recordings.autopilot.timeline import Row, Timeline
 from navwatch.recordings.reading import Mark
-from navwatch.recordings.timeline import Row, Timeline
 
 from .topics import whole
 

@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from navwatch.recordings.series import Filter
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.series import Filter
+from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topics, whole
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-from navwatch.recordings.timeline import Row
+from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topic, Topics, whole
 

@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from typing import Any
 
-from navwatch.recordings.timeline import Track
+from navwatch.recordings.autopilot.timeline import Track
 
 from .records import Layout
 

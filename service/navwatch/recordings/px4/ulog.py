@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 
 from navwatch.errors import InputError
-from navwatch.recordings import series
-from navwatch.recordings.decoding import LogDecoder
+from navwatch.recordings.autopilot import series
+from navwatch.recordings.autopilot.decoding import LogDecoder
+from navwatch.recordings.autopilot.timeline import Row, Track
+from navwatch.recordings.autopilot.witnesses import Witnesses
 from navwatch.recordings.reading import Mark, Message, Reading, ignore
-from navwatch.recordings.timeline import Row, Track
-from navwatch.recordings.witnesses import Witnesses
 
 from . import biases, faults, imus, marks, pauses, sources, topics
 from .instance import Instance

@@ -9,8 +9,9 @@ import shutil
 import tempfile
 from pathlib import Path, PurePosixPath
 
+from navwatch.recordings.reading import HEAD, Reading
+
 from . import packing, workbooks
-from .reading import HEAD, Reading
 
 MOST_GROWTH = 200
 """Times the packed size. Logs shrink by a factor of 3 to 30."""

@@ -10,8 +10,9 @@ import pytest
 
 from navwatch import recordings
 from navwatch.errors import InputError
-from navwatch.recordings import jsonl, unpacking
-from navwatch.recordings.packing import zstd
+from navwatch.recordings import jsonl
+from navwatch.recordings.files import unpacking
+from navwatch.recordings.files.packing import zstd
 from navwatch.recordings.reading import Message, Reading
 from tests.streams import MODEL, epochs
 

@@ -9,8 +9,9 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
+from navwatch.recordings.reading import Message
+
 from .gyros import median
-from .reading import Message
 from .timeline import LEAP, Timeline
 from .witnesses import Epoch, Witnesses
 

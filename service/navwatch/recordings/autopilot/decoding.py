@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Protocol
 
+from navwatch.recordings.reading import Message
+
 from . import series
-from .reading import Message
 from .timeline import Timeline
 
 

@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
 from typing import cast
 
+from navwatch.recordings.reading import STANDARD_INPUT, Reading
+from navwatch.recordings.tables import joining
+
 from . import packing, unpacking
-from .reading import STANDARD_INPUT, Reading
-from .tables import joining
 
 _LOG_SUFFIXES = {".ulg", ".bin", ".jsonl", ".ndjson"}
 """A file so named is reported if it cannot be read, where a note or a picture beside the logs is passed over."""
