@@ -19,9 +19,9 @@ BREAKAGES = {
     "a class has gone": "import numba.core.caching as c; del c.InTreeCacheLocator",
     "the cache has changed": "import numba.core.caching as c; c.CacheImpl.__init__ = lambda self, a, b: None",
     "the compiler has changed": (
-        "import navwatch.stats.jit_shortcuts as s; s._Part._finalize_final_module = lambda self, new_argument: None"
+        "import navwatch.compiled.numba_shortcuts as s; s._Part._finalize_final_module = lambda self, extra: None"
     ),
-    "an option has gone": "import navwatch.stats.jit_shortcuts as s; s.KERNEL_OPTIONS['unknown'] = True",
+    "an option has gone": "import navwatch.compiled.numba_shortcuts as s; s.KERNEL_OPTIONS['unknown'] = True",
 }
 
 

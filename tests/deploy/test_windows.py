@@ -22,7 +22,8 @@ class Policy(asyncio.DefaultEventLoopPolicy):
 asyncio.set_event_loop_policy(Policy())
 asyncio.SelectorEventLoop.add_signal_handler = lacking
 sys.modules.update(fcntl=None, uvloop=None, resource=None)
-from navwatch.cli import check, main
+from navwatch.cli import main
+from navwatch.cli.commands import check
 check.PATIENCE = 60
 main()
 """

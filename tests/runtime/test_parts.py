@@ -127,12 +127,12 @@ def test_a_node_whose_messages_are_waiting_is_not_called_silent(run):
 
 def test_the_service_is_unhealthy_when_its_rounds_have_stopped(run):
     async def scenario(service):
-        server, answers = server.Web(service), []
-        port = await server.start("127.0.0.1:0")
+        web, answers = server.Web(service), []
+        port = await web.start("127.0.0.1:0")
         for age in (0, server.STUCK + 1):
             service.rounds.last = time.monotonic() - age
             answers.append(await asyncio.to_thread(get, f"http://127.0.0.1:{port}/healthy"))
-        await server.close()
+        await web.close()
         return answers
 
     assert run(scenario) == [(200, "healthy\n"), (503, "stuck\n")]

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from navwatch.monitor.subjects.wording import Display
+from navwatch.monitor.view import Display
 from navwatch.studies.replay import last_words
 
 from . import common

@@ -16,13 +16,16 @@ from .intake.freshness import STALE_PERIODS
 from .node import Node
 from .node_runtime import Watch
 from .status import Json, gist, status
+from .subjects.wording import ADVICE, Display
 from .thresholds.calibration_stats import Lessons
 from .thresholds.learner import narrowed
 
 __all__ = [
+    "ADVICE",
     "REASONS",
     "STALE_PERIODS",
     "Deviation",
+    "Display",
     "Innovation",
     "Json",
     "Lessons",

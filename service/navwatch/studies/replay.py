@@ -7,8 +7,7 @@ from typing import Any
 from navwatch.errors import InputError
 from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch.monitor.planning.rules import Rules
-from navwatch.monitor.subjects.wording import Display
-from navwatch.monitor.view import Json
+from navwatch.monitor.view import Display, Json
 from navwatch.recordings.reading import Message
 from navwatch_protocol.messages import Alarm, Incident
 

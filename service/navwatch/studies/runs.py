@@ -11,8 +11,7 @@ import msgspec
 
 from navwatch import recordings
 from navwatch.errors import InputError
-from navwatch.monitor.subjects.wording import Display
-from navwatch.monitor.view import Json
+from navwatch.monitor.view import Display, Json
 from navwatch.recordings.reading import Reading
 from navwatch.settings import Settings
 

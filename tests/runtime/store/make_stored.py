@@ -1,4 +1,4 @@
-"""Writes the sample of the present format, until that is released: `python -m tests.runtime.make_stored`."""
+"""Writes the sample of the present format, until that is released: `python -m tests.runtime.store.make_stored`."""
 
 import shutil
 import tempfile

@@ -77,12 +77,12 @@ def run(tmp_path):
             await service._restore()
             service.started = True
             service.link.up.set()
-            server = server.Web(service)
+            web = server.Web(service)
             try:
-                async with aiohttp.ClientSession(f"http://{HOST}:{await server.start(f'{HOST}:0')}") as http:
+                async with aiohttp.ClientSession(f"http://{HOST}:{await web.start(f'{HOST}:0')}") as http:
                     await scenario(Rig(service, http))
             finally:
-                await server.close()
+                await web.close()
                 service.intake.close()
                 await service.outbox.close(broker_alive=False)
                 await service.rounds.close()

@@ -1,0 +1,1 @@
+"""One module for each subcommand, whose `command` is loaded when it is asked for."""

@@ -1,0 +1,1 @@
+"""What is known of each of a filter's sensors and aiding sources, for the tests to work on."""

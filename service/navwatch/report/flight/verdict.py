@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from navwatch.monitor.subjects.wording import ADVICE
-from navwatch.monitor.view import Json
+from navwatch.monitor.view import ADVICE, Json
 
 from . import coverage
 from .flight import Flight

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 
-from navwatch.monitor.subjects.wording import Display
-from navwatch.monitor.view import Json
+from navwatch.monitor.view import Display, Json
 
 from .flight import Flight
 

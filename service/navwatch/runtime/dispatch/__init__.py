@@ -1,0 +1,1 @@
+"""From the broker's messages to the monitor: queued, split, planned and served in turn."""

@@ -14,13 +14,13 @@ from navwatch.monitor.fleet import NOTHING_NEW, Fleet
 from navwatch.monitor.view import NodeView
 from navwatch.runtime.logs import Throttle, log
 from navwatch.runtime.store.journal import Event
-from navwatch.runtime.web.metrics import Latency
 from navwatch.settings import Settings
 from navwatch_protocol.messages import Alarm, Incident
 from navwatch_protocol.topics import Topic, parse_topic, vehicle_name
 
 from . import batch_splitting
 from .inbox import Inbox, Waiting
+from .latency import Latency
 from .planner import Planner
 
 TURN = 0.01

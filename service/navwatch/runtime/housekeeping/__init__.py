@@ -1,0 +1,1 @@
+"""What the service does by the wall clock, and not for a message."""

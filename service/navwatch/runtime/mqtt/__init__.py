@@ -1,0 +1,1 @@
+"""The service's connections to the broker, and what goes out over them."""

@@ -1,0 +1,1 @@
+"""The state directory: the journal of alarms and the checkpoints of nodes."""

@@ -5,17 +5,14 @@ written here, and the library is left the process's own.
 """
 
 import asyncio
-import bisect
 import functools
-import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 
 from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry, generate_latest
-from prometheus_client.core import HistogramMetricFamily
-from prometheus_client.registry import Collector
 
 from navwatch.monitor.view import REASONS, Json, NodeView
+from navwatch.runtime.dispatch.latency import Latency
 from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
 from navwatch.runtime.housekeeping.nodes import Rounds
 
@@ -150,24 +147,6 @@ def incident_samples(incidents: Incidents, nodes: list[NodeView]) -> dict[str, d
                 labels = f'{own},subject="{suspect.subject}"}}'
                 samples["incident_suspect_probability"].setdefault(labels, suspect.probability)
     return samples
-
-
-class Latency(Collector):
-    """A histogram without the library's locks, which cost a twentieth of the service's time."""
-
-    _BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
-
-    def __init__(self) -> None:
-        self._counts, self._sum = [0] * (len(self._BOUNDS) + 1), 0.0
-
-    def observe(self, seconds: float) -> None:
-        self._counts[bisect.bisect_left(self._BOUNDS, seconds)] += 1
-        self._sum += seconds
-
-    def collect(self) -> list[HistogramMetricFamily]:
-        buckets = list(zip([*map(str, self._BOUNDS), "+Inf"], itertools.accumulate(self._counts), strict=True))
-        about = "From a message's arrival to its verdict."
-        return [HistogramMetricFamily("navwatch_latency_seconds", about, buckets, self._sum)]
 
 
 class Metrics:
