@@ -15,17 +15,17 @@ from .glr.response import update
 from .glr.signatures import close_epoch, notice, open_epoch
 from .intake.clock import is_delayed, tick
 from .intake.fields import open_frame, scalar, seek
-from .intake.freshness import FRESH, STALE_SECONDS, Pulse, feed, is_news
+from .intake.freshness import FRESH, STALE_SECONDS, UpdateTiming, is_news, note_data
 from .intake.resets import read_reset
 from .intake.units import is_slow, judge_unit, vote
 from .intake.validation import SOUND, Flaw, count_flaw
 from .state import NodeState, WatchedData, WatchedSensor, WatchedSource
 from .subjects.estimates import follow, note_absent_axes
 from .subjects.jumps import note_jump, note_leap
-from .subjects.observability import learn, sees
+from .subjects.observability import is_observable, note_gain
 from .subjects.raw_differences import note_difference
 from .subjects.sensor import SensorState, finish, is_restarting, note_update, notice_reset
-from .subjects.source import SourceState, is_wild, read_covariance, read_innovation, whiten
+from .subjects.source import SourceState, is_outlier, read_covariance, read_innovation, whiten
 from .thresholds.node_learning import learn_from_sensor, learn_from_source, tune
 
 DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
@@ -33,7 +33,7 @@ DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
 
 _step_sensor = in_turn(SensorChecks, "step")
 _offer = in_turn(SensorChecks, "offer")
-_survey = in_turn(SensorChecks, "survey")
+_assess = in_turn(SensorChecks, "assess")
 _step_raw = in_turn(InnovationChecks, "step")
 _step_whitened = in_turn(WhitenedChecks, "step")
 
@@ -41,15 +41,15 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
     sensor, latch, held = watched.state, watched.latch, watched.hold
-    judge(latch, sensor.t, feed(sensor.pulse, sensor.t), drift_clearing.is_back(held, sensor, latch.clear_ratio))
+    judge(latch, sensor.t, note_data(sensor.pulse, sensor.t), drift_clearing.is_back(held, sensor, latch.clear_ratio))
     if latch.active and held.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
         sensor.normal.run, sensor.normal.ratio = -1, 0.0
         _offer(watched.checks, sensor)
         if sensor.normal.ratio > latch.clear_ratio:
-            drift_clearing.keep_normal(held, sensor)
+            drift_clearing.keep_reference(held, sensor)
     if not latch.active:
         held.kind = drift_clearing.FREE
-    sensor.normal.away = drift_clearing.has_normal(held) and latch.quiet < 0
+    sensor.normal.away = drift_clearing.has_reference(held) and latch.quiet < 0
     if latch.quiet < 0:
         latch.settle = drift_clearing.settling_time(held, sensor)
 
@@ -70,10 +70,10 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
         return False
     grew = notice_reset(sensor)
     note_update(sensor)
-    drift_clearing.carry_normal(watched.hold, sensor, grew or sensor.declared)
+    drift_clearing.carry_reference(watched.hold, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
-    learn(watched.sight, sensor)
+    note_gain(watched.sight, sensor)
     learn_from_sensor(watched, node.trust)
     if is_slow(node.clock):
         _vote_on_unit(node, sensor)
@@ -94,7 +94,7 @@ def _judge_source(watched: WatchedSource) -> None:
         if not latch.active:
             watched.needed[i] = not source.absent[i]
         whole = whole and not (watched.needed[i] and source.absent[i])
-    live = feed(source.pulse, source.t)
+    live = note_data(source.pulse, source.t)
     if whole or not latch.active:
         judge(latch, source.t, live, True)
 
@@ -110,7 +110,7 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
         return False
     _step_raw(watched.raw, source)
     if watched.tests_whitened and whiten(source):
-        wild = is_wild(source)
+        wild = is_outlier(source)
         note_jump(watched.jump, source)
         _step_whitened(watched.whitened, source)
         learn_from_source(watched, node.trust)
@@ -129,7 +129,7 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
 
 
 @kernel
-def _run_flag(flag: Flagged, latch: Latch, pulse: Pulse, t: float) -> None:
+def _run_flag(flag: Flagged, latch: Latch, pulse: UpdateTiming, t: float) -> None:
     """A source that is given up has no innovations, so the flag alone must then end an alarm that it alone holds."""
     was_flagged = latch.active and flag.flagged.exceedances > 0
     if was_flagged or is_followed(flag):
@@ -233,7 +233,7 @@ def _run_epoch(node: NodeState) -> bool:
         still_bad |= _count_flaw(data, sensor.state.flaw, clock.t)
         events, trust.alarmed = events or sensor.latch.event != NOTHING, trust.alarmed or sensor.latch.active
     trust.ever_alarmed |= trust.alarmed
-    live = feed(data.pulse, clock.t) if clock.t > data.pulse.t or not data.pulse.fed else 0.0
+    live = note_data(data.pulse, clock.t) if clock.t > data.pulse.t or not data.pulse.fed else 0.0
     if data.flaws or still_bad:
         data.latch.quiet = -1.0
     elif data.latch.active:
@@ -258,10 +258,10 @@ def advance(node: NodeState, frame: Array, first: int, singly: bool) -> int:
 
 
 @entry
-def survey(watched: WatchedSensor) -> None:
+def assess(watched: WatchedSensor) -> None:
     """Bring the sensor's outlook up to date."""
     begin(watched.outlook)
-    _survey(watched.checks, watched.outlook)
+    _assess(watched.checks, watched.outlook)
     for i in range(watched.state.n):
-        if not sees(watched.sight, watched.state, i):
+        if not is_observable(watched.sight, watched.state, i):
             watched.outlook.detectable[i] = math.inf

@@ -13,7 +13,7 @@ from navwatch_protocol.messages import Alarm, Command, Incident
 from navwatch_protocol.model import Model
 from navwatch_protocol.topics import check_name
 
-from .incidents.vehicle import Ledger, Vehicle
+from .incidents.vehicle import IncidentLedger, Vehicle
 from .intake.nesting import nesting
 from .node import Node, Outputs
 from .planning.config import OverLimitError
@@ -41,7 +41,7 @@ class Fleet:
         """Messages that could not be given a node, by reason."""
         self.seqs: dict[str, int] = {}
         """The last alarm seq of nodes that are not here now, so that it goes on rising if they come back."""
-        self._ledger = Ledger({})
+        self._ledger = IncidentLedger({})
         self.incidents: Mapping[str, Incident] = MappingProxyType(self._ledger.incidents)
         """Each vehicle's last incident message."""
         self._vehicles: dict[str, Vehicle] = {}
@@ -80,7 +80,7 @@ class Fleet:
         if kind not in ("epoch", "model", "command") or not (name in self._nodes or self.node(name)):
             return
         node = self._nodes[name]
-        if node.watch is None and kind != "model" and node.model_problem is None and self.rules.stands_alone(name):
+        if node.runtime is None and kind != "model" and node.model_problem is None and self.rules.stands_alone(name):
             self.install(name, None, self.prepare(name, None))
         if kind == "epoch":
             self.take_epochs(name, payload)
@@ -135,7 +135,7 @@ class Fleet:
         except ValueError as error:
             self.install(name, None, error)
             return NOTHING_NEW
-        return NOTHING_NEW if node.watch and published == node.published and not node.model_problem else published
+        return NOTHING_NEW if node.runtime and published == node.published and not node.model_problem else published
 
     def prepare(self, name: str, published: Any) -> Plan | ValueError:
         """The slow part of taking a model. It changes nothing, so it may run in another thread."""
@@ -156,7 +156,7 @@ class Fleet:
         for sentence in self.rules.unmatched(node.name, published):
             self.outputs.problem(node.name, "unmatched", sentence)
         node.published, node.model_problem = published, None
-        if node.watch is None or node.watch.plan is not plan or saved:
+        if node.runtime is None or node.runtime.plan is not plan or saved:
             self._join(node, plan.model.vehicle or name)
             node.install(plan, saved)
 
@@ -211,14 +211,14 @@ class Fleet:
 
     def rotate_peaks(self, name: str) -> None:
         """Begin a new period for the peaks in the status, which cover this one and the last."""
-        watch = self._nodes[name].watch
-        for _, _, test in watch.all_tests() if watch else ():
+        runtime = self._nodes[name].runtime
+        for _, _, test in runtime.all_tests() if runtime else ():
             test.old_peak, test.peak = test.peak, 0.0
 
     def take_plot_peaks(self, name: str) -> dict[tuple[str, str], float]:
         """The highest ratios since they were last taken, by subject and test."""
-        watch, peaks = self._nodes[name].watch, {}
-        for subject, test, record in watch.all_tests() if watch else ():
+        runtime, peaks = self._nodes[name].runtime, {}
+        for subject, test, record in runtime.all_tests() if runtime else ():
             peaks[subject, test], record.plot_peak = record.plot_peak, 0.0
         return peaks
 

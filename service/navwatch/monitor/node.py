@@ -17,7 +17,7 @@ from .epochs import ODD_TIME, OUTCOMES, advance
 from .intake import devices, units, validation
 from .intake.frames import NoTimeError
 from .intake.validation import Complaint
-from .node_runtime import Watch
+from .node_runtime import NodeRuntime
 from .planning.plan import Plan
 
 STUCK_RUN = 10
@@ -51,7 +51,7 @@ class Node:
     def __init__(self, name: str, outputs: Outputs) -> None:
         self.name, self._outputs = name, outputs
         self.book = AlarmBook(name, outputs.alarm, outputs.now, self._finding)
-        self.watch: Watch | None = None
+        self.runtime: NodeRuntime | None = None
         """None until it has a model."""
         self.published: Any = None
         """The model message as the node sent it."""
@@ -67,92 +67,92 @@ class Node:
 
     @property
     def t(self) -> float | None:
-        return self.watch.clock.t if self.watch and self.epochs else None
+        return self.runtime.clock.t if self.runtime and self.epochs else None
 
     @property
     def epochs(self) -> int:
-        return self.watch.clock.epochs if self.watch else 0
+        return self.runtime.clock.epochs if self.runtime else 0
 
     def kind(self, subject: str) -> Kind | None:
         if subject in ("data", "link"):
             return "data" if subject == "data" else "link"
-        if self.watch and subject in self.watch.subjects:
-            return "drift" if subject in self.watch.sensors else "innovation"
+        if self.runtime and subject in self.runtime.subjects:
+            return "drift" if subject in self.runtime.sensors else "innovation"
         return None
 
     def _finding(self, alarm: Alarm) -> str | None:
-        return self.watch.finding(alarm.subject) if self.watch and self.kind(alarm.subject) == alarm.kind else None
+        return self.runtime.finding(alarm.subject) if self.runtime and self.kind(alarm.subject) == alarm.kind else None
 
     def install(self, plan: Plan, stored: dict[str, Any] | None = None) -> None:
         """Start on a plan, keeping what can be kept of the present state or of a checkpoint."""
         if stored and not self.messages["epoch"]:
             self.off = self.off or bool(stored.get("off"))
-        stored = stored or (self.watch.dump() if self.watch else {})
-        watch = self._use(Watch(plan, stored))
-        watch.state.review = watch.state.review or 2  # Its alarms may have no incident yet, or that no alarms.
+        stored = stored or (self.runtime.dump() if self.runtime else {})
+        runtime = self._use(NodeRuntime(plan, stored))
+        runtime.state.review = runtime.state.review or 2  # Its alarms may have no incident yet, or that no alarms.
         self.model_problem = None
         self.follow_book()
         for alarm in self.book.active():
             if self.kind(alarm.subject) != alarm.kind:
                 self.book.clear(alarm.subject, self.t, "the node's model no longer has that subject")
-            elif alarm.subject in watch.subjects and alarm.subject not in plan.alarming:
-                watch.overrule(alarm.subject, False)
+            elif alarm.subject in runtime.subjects and alarm.subject not in plan.alarming:
+                runtime.overrule(alarm.subject, False)
                 self.book.clear(alarm.subject, self.t, "its tests are now advisory or off, so nothing watches it")
         for role in devices.changed(stored.get("devices", {}), plan.model.devices):
-            self._change_device(watch, role)
+            self._change_device(runtime, role)
 
-    def _use(self, watch: Watch) -> Watch:
-        self.watch = watch
+    def _use(self, runtime: NodeRuntime) -> NodeRuntime:
+        self.runtime = runtime
         self._tracing = self._outputs.trace is not None
-        self._traced = list(watch.all_tests()) if self._tracing else []
+        self._traced = list(runtime.all_tests()) if self._tracing else []
         self._traced_checks = [test.checks for _, _, test in self._traced]
-        return watch
+        return runtime
 
-    def _change_device(self, watch: Watch, role: str) -> None:
+    def _change_device(self, runtime: NodeRuntime, role: str) -> None:
         """The old device's past says nothing of the new. A role that names no subject may be any sensor's."""
-        named = [name for name in watch.subjects if watch.role(name) == role]
+        named = [name for name in runtime.subjects if runtime.role(name) == role]
         for name in named:
-            watch.rearm(name)
+            runtime.rearm(name)
             if self.book.is_active(name):
                 self.book.clear(name, self.t, "its device was changed, so its tests start afresh")
-        for sensor in () if named else watch.sensors.values():
+        for sensor in () if named else runtime.sensors.values():
             sensor.state.declared = True
 
     def follow_book(self) -> None:
         """The journal is later than any checkpoint, so the book decides which alarms are active."""
-        if self.watch is None:
+        if self.runtime is None:
             return
-        for name, latch in self.watch.latches.items():
+        for name, latch in self.runtime.latches.items():
             if latch.active != self.book.is_active(name):
-                self.watch.overrule(name, not latch.active)
+                self.runtime.overrule(name, not latch.active)
                 if not latch.active and name in self.book.alarms and self.book.alarms[name].by:
-                    self.watch.rearm(name)
-                self.watch.state.review = 2
+                    self.runtime.rearm(name)
+                self.runtime.state.review = 2
 
     def take_epoch(self, epoch: Any) -> None:
-        if (watch := self.watch) is None:
+        if (runtime := self.runtime) is None:
             return self._no_model()
         complaints: list[Complaint] = []
         try:
-            frame = watch.plan.framer.epoch(epoch, complaints)
+            frame = runtime.plan.framer.epoch(epoch, complaints)
         except NoTimeError as error:
             return self.refuse("malformed", str(error))
-        outcome = advance(watch.state, frame, 0, self._tracing)
+        outcome = advance(runtime.state, frame, 0, self._tracing)
         if outcome or complaints:
-            self._attend(watch, frame, outcome, complaints)
+            self._attend(runtime, frame, outcome, complaints)
 
     def take_batch(self, batch: Batch) -> None:
-        if (watch := self.watch) is None:
+        if (runtime := self.runtime) is None:
             return self._no_model(batch.n)
         complaints: list[Complaint] = []
-        frame = watch.plan.framer.batch(batch, complaints)
-        self._attend(watch, frame, advance(watch.state, frame, 0, self._tracing), complaints)
+        frame = runtime.plan.framer.batch(batch, complaints)
+        self._attend(runtime, frame, advance(runtime.state, frame, 0, self._tracing), complaints)
 
     def note_arrival(self, now: float) -> None:
         """An epoch message has just been run."""
-        if (watch := self.watch) and watch.timekeeper.arrivals.is_due(now) and self.epochs:
-            watch.timekeeper.arrivals.note(now, watch.clock.t)
-            watch.state.unit.pace = watch.timekeeper.arrivals.pace
+        if (runtime := self.runtime) and runtime.timekeeper.arrivals.is_due(now) and self.epochs:
+            runtime.timekeeper.arrivals.note(now, runtime.clock.t)
+            runtime.state.unit.pace = runtime.timekeeper.arrivals.pace
 
     def complain(self, reason: str, text: str) -> None:
         self._count([(reason, text)])
@@ -160,15 +160,15 @@ class Node:
     def refuse(self, reason: str, text: str) -> None:
         """An epoch message of which nothing could be used."""
         self.complain(reason, text)
-        if self.watch:
-            self._refused(self.watch, self.watch.plan.detection.confirm)
+        if self.runtime:
+            self._refused(self.runtime, self.runtime.plan.detection.confirm)
 
     def command(self, command: Command) -> None:
         """Raises ValueError if the command does not apply."""
         subject, by, book = command.subject, command.by, self.book
         kind = self.kind(subject) or (book.alarms[subject].kind if subject in book.alarms else None)
         if kind is None:
-            known = [*(self.watch.latches if self.watch else ["data"]), "link"]
+            known = [*(self.runtime.latches if self.runtime else ["data"]), "link"]
             raise ValueError(f"subject: there is no {subject!r}; {suggest(subject, known)}")
         if command.command == "acknowledge":
             book.acknowledge(subject, self.t, by)
@@ -176,10 +176,10 @@ class Node:
             book.shelve(subject, kind, self.t, by, command.duration)
         elif command.command == "unshelve":
             book.unshelve(subject, self.t, by)
-        elif self.watch is None or subject not in self.watch.latches:
+        elif self.runtime is None or subject not in self.runtime.latches:
             raise ValueError(f"subject: {subject} has no tests to rearm")
         else:
-            self.watch.rearm(subject)
+            self.runtime.rearm(subject)
             book.standing(subject, kind)
             book.clear(subject, self.t, f"rearmed by {by}, so its tests start afresh", by=by, acknowledged=True)
 
@@ -188,29 +188,29 @@ class Node:
         self.complain("no_model", f"epoch: not monitored, since {cause}; publish a model, or give one in the settings")
         self.rejected += epochs - 1
 
-    def _attend(self, watch: Watch, frame: Array, outcome: int, complaints: list[Complaint]) -> None:
+    def _attend(self, runtime: NodeRuntime, frame: Array, outcome: int, complaints: list[Complaint]) -> None:
         """Deal with each epoch at which the kernel stops, and set it going again."""
         while outcome:
             k, why = divmod(outcome, OUTCOMES)
-            again = why == ODD_TIME and self._admit(watch)
+            again = why == ODD_TIME and self._admit(runtime)
             if why != ODD_TIME:
-                self._report(watch, complaints)
+                self._report(runtime, complaints)
                 complaints = []
-            if watch.state.signatures.wanted:
-                watch = self._use(Watch(watch.plan, watch.dump(), signatures=True))
-            outcome = advance(watch.state, frame, k if again else k + 1, self._tracing)
+            if runtime.state.signatures.wanted:
+                runtime = self._use(NodeRuntime(runtime.plan, runtime.dump(), signatures=True))
+            outcome = advance(runtime.state, frame, k if again else k + 1, self._tracing)
         self._count(complaints)
 
-    def _admit(self, watch: Watch) -> bool:
+    def _admit(self, runtime: NodeRuntime) -> bool:
         complaints: list[Complaint] = []
-        admitted = watch.timekeeper.admit(watch.state.epoch, self._outputs.now(), complaints)
+        admitted = runtime.timekeeper.admit(runtime.state.epoch, self._outputs.now(), complaints)
         self._count(complaints)
-        if not (admitted or watch.timekeeper.is_redelivery(watch.state.epoch)):
-            late_run = STUCK_RUN if watch.timekeeper.stuck else LATE_RUN
-            self._refused(watch, watch.plan.detection.confirm if complaints[-1][0] == "time" else late_run)
-        if watch.timekeeper.losses.lasting and (complaints or watch.clock.restarted):
+        if not (admitted or runtime.timekeeper.is_redelivery(runtime.state.epoch)):
+            late_run = STUCK_RUN if runtime.timekeeper.stuck else LATE_RUN
+            self._refused(runtime, runtime.plan.detection.confirm if complaints[-1][0] == "time" else late_run)
+        if runtime.timekeeper.losses.lasting and (complaints or runtime.clock.restarted):
             self._keep_data_alarm(
-                watch,
+                runtime,
                 "a lasting share of its epochs is out of order in time, and is not tested. Two filters may be "
                 "publishing under this one name",
             )
@@ -224,54 +224,54 @@ class Node:
             for reason, text in dict.fromkeys(complaints):
                 self._outputs.problem(self.name, reason, text)
 
-    def _refused(self, watch: Watch, enough: int) -> None:
-        watch.clock.refused_run += 1
-        if watch.clock.refused_run >= enough:
-            self._keep_data_alarm(watch, f"{self.last_problem}. No test is running")
+    def _refused(self, runtime: NodeRuntime, enough: int) -> None:
+        runtime.clock.refused_run += 1
+        if runtime.clock.refused_run >= enough:
+            self._keep_data_alarm(runtime, f"{self.last_problem}. No test is running")
 
-    def _keep_data_alarm(self, watch: Watch, cause: str) -> None:
-        watch.latches["data"].quiet = -1.0
-        if not watch.latches["data"].active:
-            self.book.raise_all(self.t, [self._data_alarm(watch, cause)])
+    def _keep_data_alarm(self, runtime: NodeRuntime, cause: str) -> None:
+        runtime.latches["data"].quiet = -1.0
+        if not runtime.latches["data"].active:
+            self.book.raise_all(self.t, [self._data_alarm(runtime, cause)])
 
-    def _data_alarm(self, watch: Watch, cause: str) -> tuple[str, Kind, Fields]:
-        watch.overrule("data", True)
+    def _data_alarm(self, runtime: NodeRuntime, cause: str) -> tuple[str, Kind, Fields]:
+        runtime.overrule("data", True)
         message = f"Bad data from {self.name}: {cause}. Check whether the filter has diverged, and what it sends."
         return "data", "data", {"message": message, "onset": self.t}
 
-    def _report(self, watch: Watch, complaints: list[Complaint]) -> None:
+    def _report(self, runtime: NodeRuntime, complaints: list[Complaint]) -> None:
         if self._outputs.trace:
             self._trace(self._outputs.trace)
-        if (unit := watch.state.unit.wrong) and not watch.latches["data"].active:
+        if (unit := runtime.state.unit.wrong) and not runtime.latches["data"].active:
             self.complain("time", units.describe(unit))
-            self._keep_data_alarm(watch, f"{units.describe(unit)}. Its sensors cannot be tested")
-        raised = self._report_flaws(watch, complaints) if watch.state.data.flaws else []
+            self._keep_data_alarm(runtime, f"{units.describe(unit)}. Its sensors cannot be tested")
+        raised = self._report_flaws(runtime, complaints) if runtime.state.data.flaws else []
         self._count(complaints)
-        for name, latch in watch.latches.items():
+        for name, latch in runtime.latches.items():
             event, latch.event = latch.event, NOTHING
             if event == RAISE:
-                raised.append((name, "drift" if name in watch.sensors else "innovation", watch.evidence(name)))
+                raised.append((name, "drift" if name in runtime.sensors else "innovation", runtime.alarm_fields(name)))
             elif event == CLEAR:
                 quiet = _QUIET[self.kind(name)]
                 self.book.clear(name, self.t, f"{quiet} for {max(latch.clear_time, round(latch.settle)):g} s")
         if raised:
             self.book.raise_all(self.t, raised)
-        elif watch.state.review == 1:
-            self.book.case.review()
+        elif runtime.state.review == 1:
+            self.book.incident_tie.review()
 
-    def _report_flaws(self, watch: Watch, complaints: list[Complaint]) -> list[tuple[str, Kind, Fields]]:
+    def _report_flaws(self, runtime: NodeRuntime, complaints: list[Complaint]) -> list[tuple[str, Kind, Fields]]:
         confirmed = {}
-        for name, subject in watch.subjects.items():
+        for name, subject in runtime.subjects.items():
             flaw = subject.state.flaw
             if flaw.kind != validation.SOUND:
-                complaints.append(validation.describe(flaw, name, watch.plan.model, watch.state.epoch))
+                complaints.append(validation.describe(flaw, name, runtime.plan.model, runtime.state.epoch))
                 flaw.kind = validation.SOUND
-                if flaw.run >= watch.plan.detection.confirm:
+                if flaw.run >= runtime.plan.detection.confirm:
                     confirmed[name] = complaints[-1][1]
-        if not confirmed or watch.latches["data"].active:
+        if not confirmed or runtime.latches["data"].active:
             return []
         cause = next(iter(confirmed.values()))
-        return [self._data_alarm(watch, f"{cause}. Tests of {', '.join(confirmed)} cannot run")]
+        return [self._data_alarm(runtime, f"{cause}. Tests of {', '.join(confirmed)} cannot run")]
 
     def _trace(self, write: Callable[[dict[str, Any]], None]) -> None:
         t = self.t

@@ -24,7 +24,7 @@ from .subjects.sensor import UNSTARTED
 from .subjects.wording import Display
 
 
-class Watch:
+class NodeRuntime:
     def __init__(self, plan: Plan, stored: dict[str, Any] | None = None, *, signatures: bool = False) -> None:
         signatures = signatures or checkpoint.has_signatures(plan, stored or {})
         self.plan, self.state = plan, (plan.layout_with_signatures if signatures else plan.layout).new()
@@ -64,7 +64,7 @@ class Watch:
     def role(self, name: str) -> str:
         return devices.role(name, self.plan.model.devices)
 
-    def unrest(self, name: str) -> float:
+    def highest_ratio(self, name: str) -> float:
         """The highest ratio among a subject's tests that alarm."""
         return max((test.ratio for test in self.latches[name].alarming), default=0.0)
 
@@ -84,14 +84,14 @@ class Watch:
         """What the tests of a subject in alarm find now. None if they have not run."""
         alarming = {key: test for key, test in self.tests[name].items() if test.role == ALARM and test.state >= OK}
         if any(test.run for test in alarming.values()):
-            return str(self.evidence(name)["message"])
+            return str(self.alarm_fields(name)["message"])
         return findings.abated(name, alarming) if alarming else None
 
-    def evidence(self, name: str) -> findings.Fields:
+    def alarm_fields(self, name: str) -> findings.Fields:
         """For the alarm of a subject whose tests are exceeding."""
         subject, setup = self.subjects[name], self.plan.sensors.get(name) or self.plan.sources[name]
         groups = [subject.checks] if isinstance(subject, WatchedSensor) else [subject.raw, subject.whitened]
-        fields = findings.evidence(
+        fields = findings.alarm_fields(
             self.tests[name],
             self.plan.detection.confirm,
             lambda test, record: checks.family_of(test, *groups, subject.outside).words(

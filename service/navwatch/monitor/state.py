@@ -7,30 +7,30 @@ from navwatch.compiled import Fixed, Indices, Lasting, Struct, Time
 from .alarms import drift_clearing
 from .alarms.latch import Latch
 from .checks import InnovationChecks, OutsideChecks, SensorChecks, WhitenedChecks
-from .checks.detectable_drift import Outlook
+from .checks.detectable_drift import Detectability
 from .glr.signatures import Signatures
-from .intake.clock import Clock
+from .intake.clock import NodeClock
 from .intake.fields import Epoch
-from .intake.freshness import Pulse
+from .intake.freshness import UpdateTiming
 from .intake.resets import ResetField
 from .intake.units import Unit
 from .subjects.jumps import Jump
-from .subjects.observability import Sight
+from .subjects.observability import Observability
 from .subjects.raw_differences import Differences
 from .subjects.sensor import SensorState
 from .subjects.source import SourceState
-from .thresholds.learner import Learner, Trust
+from .thresholds.learner import FilterConsistency, Learner
 
 
 class WatchedSensor(Struct):
     learner: Learner
     state: SensorState
-    sight: Sight
+    sight: Observability
     checks: SensorChecks
     outside: OutsideChecks
     latch: Latch
-    hold: drift_clearing.Hold
-    outlook: Outlook
+    hold: drift_clearing.DriftClearing
+    outlook: Detectability
     differences: Differences
 
 
@@ -51,20 +51,20 @@ class WatchedSource(Struct):
 
 class WatchedData(Struct):
     latch: Latch
-    pulse: Pulse
+    pulse: UpdateTiming
     flaws: int = 0
     """How many subjects had one in this epoch."""
 
 
 class NodeState(Struct):
     epoch: Fixed[Epoch]
-    clock: Clock
+    clock: NodeClock
     unit: Unit
     sensors: list[WatchedSensor]
     sources: list[WatchedSource]
     data: WatchedData
     reset_field: ResetField
-    trust: Trust
+    trust: FilterConsistency
     signatures: Signatures
     resets: Lasting[int] = 0
     review: int = 0

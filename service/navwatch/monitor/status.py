@@ -12,10 +12,10 @@ from .alarms.book import timestamp
 from .checks import OUTSIDE_TESTS
 from .checks.components import needs_matrices
 from .checks.family import HUGE, NO_DATA, OK, STATES, UNOBSERVABLE, WARMING_UP
-from .epochs import survey
-from .intake.freshness import HELD, ZEROS, Pulse
+from .epochs import assess
+from .intake.freshness import HELD, ZEROS, UpdateTiming
 from .node import Node
-from .node_runtime import Watch
+from .node_runtime import NodeRuntime
 from .state import WatchedSensor
 from .subjects.sensor import SensorState
 from .subjects.source import SourceState, whole_dof
@@ -40,16 +40,16 @@ def status(node: Node, now: float | None = None, *, silent: bool = False, idle: 
     message |= {"health": "blind", "epochs": node.epochs, "rejected": node.rejected, "resets": 0, "lost": 0}
     message |= {"off": node.off, "shed": node.shed, "unwatched": [], "tests": [], "sensors": {}, "sources": {}}
     message |= {"alarms": [alarm.model_dump() for alarm in alarms], "notes": []}
-    message["incident"] = incident.model_dump() if (incident := node.book.case.open_incident(idle)) else None
+    message["incident"] = incident.model_dump() if (incident := node.book.incident_tie.open_incident(idle)) else None
     message["notes"] += [f"Ignored in the model: {sentence}" for sentence in node.ignored]
     if node.model_problem:
         message["notes"].append(f"The model was refused: {node.model_problem}")
     if node.off:
         message["notes"].append("The node has been switched off.")
-    if node.watch is None:
+    if node.runtime is None:
         message["notes"].append("The node has no model, so nothing is tested.")
     else:
-        _fill(message, node.watch, silent or node.off or node.book.is_active("link"))
+        _fill(message, node.runtime, silent or node.off or node.book.is_active("link"))
     if node.model_problem and message["health"] == "ok":
         message["health"] = "degraded"
     if any(alarm.active and alarm.kind != "link" for alarm in alarms):
@@ -57,35 +57,35 @@ def status(node: Node, now: float | None = None, *, silent: bool = False, idle: 
     return message
 
 
-def gist(node: Node) -> object:
+def change_key(node: Node) -> object:
     """What decides a status's health and alarms, but for the axes that the filter can see."""
-    incident, watch = node.book.case.incident_seq(), node.watch
-    if watch is None:
+    incident, runtime = node.book.incident_tie.incident_seq(), node.runtime
+    if runtime is None:
         return node.book.seq, incident, node.off, node.model_problem
     subjects = []
-    for name, subject in watch.subjects.items():
+    for name, subject in runtime.subjects.items():
         pulse, state = subject.state.pulse, subject.state
-        oldest = _oldest(watch, pulse)
-        tested = any(test.state >= OK and test.t >= oldest for test in watch.tests[name].values())
+        oldest = _oldest(runtime, pulse)
+        tested = any(test.state >= OK and test.t >= oldest for test in runtime.tests[name].values())
         subjects.append((tested, pulse.latest, state.width))
-    return node.book.seq, incident, node.off, node.model_problem, id(watch), subjects
+    return node.book.seq, incident, node.off, node.model_problem, id(runtime), subjects
 
 
-def _oldest(watch: Watch, pulse: Pulse) -> float:
+def _oldest(runtime: NodeRuntime, pulse: UpdateTiming) -> float:
     """The time before which a subject's data is stale."""
-    return watch.clock.t - pulse.lag - watch.stale_after(pulse.interval)
+    return runtime.clock.t - pulse.lag - runtime.stale_after(pulse.interval)
 
 
-def _fill(message: Json, watch: Watch, silent: bool) -> None:
-    plan = watch.plan
-    message["resets"], message["lost"] = watch.state.resets, watch.clock.lost
+def _fill(message: Json, runtime: NodeRuntime, silent: bool) -> None:
+    plan = runtime.plan
+    message["resets"], message["lost"] = runtime.state.resets, runtime.clock.lost
     message["notes"] += [*plan.model.notes, *plan.notes]
     intervals, unwatched = [], []
-    for name, subject in watch.subjects.items():
+    for name, subject in runtime.subjects.items():
         pulse = subject.state.pulse
-        oldest = math.inf if silent else _oldest(watch, pulse)
-        cover = (_add_sensor if name in watch.sensors else _add_source)(message, watch, name, oldest)
-        message["sensors" if name in watch.sensors else "sources"][name]["thresholds"] = _thresholds(watch, name)
+        oldest = math.inf if silent else _oldest(runtime, pulse)
+        cover = (_add_sensor if name in runtime.sensors else _add_source)(message, runtime, name, oldest)
+        message["sensors" if name in runtime.sensors else "sources"][name]["thresholds"] = _thresholds(runtime, name)
         if cover == "none" and not silent and pulse.latest in _STALE:
             message["notes"].append(f"{name}: {_STALE[pulse.latest]}.")
         if cover in ("all", "part"):
@@ -102,17 +102,17 @@ def _fill(message: Json, watch: Watch, silent: bool) -> None:
         )
 
 
-def _add_source(message: Json, watch: Watch, name: str, oldest: float) -> Cover:
-    state = watch.sources[name].state
+def _add_source(message: Json, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
+    state = runtime.sources[name].state
     unused = state.unused and oldest < math.inf
-    tests = _tests(watch, name, oldest, _why_no_data(oldest, unused, state))
+    tests = _tests(runtime, name, oldest, _why_no_data(oldest, unused, state))
     message["tests"] += tests
     factors = _variance_factors(state) if state.ring.count and state.pulse.t >= oldest else {}
-    channels = watch.plan.model.sources[name].channels
+    channels = runtime.plan.model.sources[name].channels
     message["sources"][name] = {"channels": channels, "variance_factor": factors, "unwatched_channels": []}
     lost = state.pulse.fed and state.pulse.heard < oldest < math.inf and not state.unused
-    if lost and watch.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
-        lost = all(w.state.pulse.t < oldest for other, w in watch.sources.items() if watch.role(other) == "compass")
+    if lost and runtime.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
+        lost = all(w.state.pulse.t < oldest for other, w in runtime.sources.items() if runtime.role(other) == "compass")
     message["sources"][name]["lost_since"] = state.pulse.t if lost else None
     if lost:
         when = ago(state.pulse.t, message["t"]) if message["time"] else f"at {seconds(state.pulse.t)}"
@@ -126,12 +126,12 @@ def _add_source(message: Json, watch: Watch, name: str, oldest: float) -> Cover:
     return "part"
 
 
-def _add_sensor(message: Json, watch: Watch, name: str, oldest: float) -> Cover:
-    watched, sensor = watch.sensors[name], watch.plan.model.sensors[name]
-    tests = _tests(watch, name, oldest, _why_no_data(oldest, False, watched.state))
+def _add_sensor(message: Json, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
+    watched, sensor = runtime.sensors[name], runtime.plan.model.sensors[name]
+    tests = _tests(runtime, name, oldest, _why_no_data(oldest, False, watched.state))
     message["tests"] += tests
     entry: Json = {"states": sensor.states, "unit": sensor.unit}
-    entry["display_unit"], entry["display_scale"] = watch.display(name)
+    entry["display_unit"], entry["display_scale"] = runtime.display(name)
     if watched.state.pulse.fed and watched.state.pulse.t >= oldest:
         entry |= _sensor(watched, name, sensor, message["notes"])
     message["sensors"][name] = entry
@@ -152,19 +152,19 @@ def _can_alarm(tests: list[Json]) -> bool:
     return any(test["state"] in ("ok", "exceeded") for test in own)
 
 
-def _thresholds(watch: Watch, name: str) -> Thresholds:
-    learner, setup = watch.subjects[name].learner, watch.plan.sensors.get(name) or watch.plan.sources[name]
+def _thresholds(runtime: NodeRuntime, name: str) -> Thresholds:
+    learner, setup = runtime.subjects[name].learner, runtime.plan.sensors.get(name) or runtime.plan.sources[name]
     if learner.active:
         return "learning" if learner.evidence < YOUTH else "learnt"
     if learner.calibrated:
         return "calibrated"
-    return "given" if setup.subject.is_tuned or watch.plan.detection.pfa else "exact"
+    return "given" if setup.subject.is_tuned or runtime.plan.detection.pfa else "exact"
 
 
-def _tests(watch: Watch, subject: str, oldest: float, why_no_data: str) -> list[Json]:
+def _tests(runtime: NodeRuntime, subject: str, oldest: float, why_no_data: str) -> list[Json]:
     """A test that has not run since `oldest` has no data."""
     entries = []
-    for (name, role), test in zip(watch.plan.roles[subject].items(), watch.tests[subject].values(), strict=True):
+    for (name, role), test in zip(runtime.plan.roles[subject].items(), runtime.tests[subject].values(), strict=True):
         state, checks = test.state, test.checks
         if not checks and (name in OUTSIDE_TESTS or (state == NO_DATA and role == "advisory" and needs_matrices(name))):
             continue
@@ -200,7 +200,7 @@ def _why_no_data(oldest: float, unused: bool, state: SensorState | SourceState) 
 
 
 def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str]) -> Json:
-    survey(watched)
+    assess(watched)
     state, outlook, n = watched.state, watched.outlook, len(sensor.states)
     shown, K1 = outlook.shown, outlook.K1
     x, P1, mean, P2 = state.x[:n].tolist(), state.P1[:n, :n].tolist(), shown.mean.tolist(), shown.P2.tolist()

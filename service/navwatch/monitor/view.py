@@ -10,25 +10,25 @@ from navwatch_protocol.messages import Alarm, Kind
 from navwatch_protocol.model import Model, Role
 
 from .alarms.book import timestamp
-from .epochs import survey
+from .epochs import assess
 from .intake.frames import REASONS
 from .intake.freshness import STALE_PERIODS
 from .node import Node
-from .node_runtime import Watch
-from .status import Json, gist, status
+from .node_runtime import NodeRuntime
+from .status import Json, change_key, status
 from .subjects.wording import ADVICE, Display
-from .thresholds.calibration_stats import Lessons
+from .thresholds.calibration_stats import CalibrationStats
 from .thresholds.learner import narrowed
 
 __all__ = [
     "ADVICE",
     "REASONS",
     "STALE_PERIODS",
+    "CalibrationStats",
     "Deviation",
     "Display",
     "Innovation",
     "Json",
-    "Lessons",
     "NodeView",
     "Sent",
     "Tally",
@@ -84,7 +84,7 @@ class NodeView:
     @property
     def model(self) -> Model | None:
         """The one in force, with the settings laid over it."""
-        return self._node.watch.plan.model if self._node.watch else None
+        return self._node.runtime.plan.model if self._node.runtime else None
 
     @property
     def published(self) -> Any:
@@ -98,13 +98,13 @@ class NodeView:
     @property
     def period(self) -> float:
         """The usual time between its epochs, on its own clock, and no less than its model allows."""
-        watch = self._node.watch
-        return watch.period if watch else 0.0
+        runtime = self._node.runtime
+        return runtime.period if runtime else 0.0
 
     @property
     def stale_after(self) -> float:
         """The longest time between epochs that is not a gap."""
-        return self._watch.stale_after(self.period)
+        return self._runtime.stale_after(self.period)
 
     @property
     def off(self) -> bool:
@@ -140,18 +140,18 @@ class NodeView:
     @property
     def subjects(self) -> Mapping[str, Kind | None]:
         """All that can have an alarm, with its kind."""
-        names = self._node.watch.latches if self._node.watch else ["data"]
+        names = self._node.runtime.latches if self._node.runtime else ["data"]
         return {name: self._node.kind(name) for name in [*names, "link"]}
 
     @property
     def roles(self) -> Mapping[str, Mapping[str, Role]]:
         """Of the tests that are not off, by subject and test."""
-        return self._node.watch.plan.roles if self._node.watch else {}
+        return self._node.runtime.plan.roles if self._node.runtime else {}
 
     @property
     def alarming(self) -> frozenset[str]:
         """The subjects that have a test that alarms."""
-        return self._node.watch.plan.alarming if self._node.watch else frozenset()
+        return self._node.runtime.plan.alarming if self._node.runtime else frozenset()
 
     @property
     def alarms(self) -> Mapping[str, Alarm]:
@@ -175,25 +175,25 @@ class NodeView:
         """The status message. `silent` says that its messages have stopped, and `idle` for how many seconds."""
         return status(self._node, now, silent=silent, idle=idle)
 
-    def gist(self) -> object:
+    def change_key(self) -> object:
         """It compares unequal to an earlier one if the status has news."""
-        return gist(self._node)
+        return change_key(self._node)
 
     def checkpoint(self) -> dict[str, Any] | None:
         """For `Fleet.install`, in this release or a later one."""
-        return self._node.watch.dump() | {"off": self.off} if self._node.watch else None
+        return self._node.runtime.dump() | {"off": self.off} if self._node.runtime else None
 
     def tallies(self) -> dict[tuple[str, str], Tally]:
         """By subject and test."""
-        tests = self._node.watch.all_tests() if self._node.watch else ()
+        tests = self._node.runtime.all_tests() if self._node.runtime else ()
         return {(subject, name): Tally(test.checks, test.max_ratio) for subject, name, test in tests}
 
     def innovation(self, source: str) -> Innovation:
-        state = self._watch.sources[source].state
+        state = self._runtime.sources[source].state
         return Innovation(state.ring.count, np.where(state.absent, np.nan, state.z))
 
     def sent(self, source: str) -> Sent:
-        state = self._watch.sources[source].state
+        state = self._runtime.sources[source].state
         absent = (state.absent != 0) | (not state.pulse.fed)
         variances = np.diag(state.S)
         sigma = np.sqrt(np.where(absent | ~(variances > 0), np.nan, variances))
@@ -201,17 +201,17 @@ class NodeView:
 
     def deviations(self, sensor: str) -> list[Deviation]:
         """From each of its references, that of `cr2` first."""
-        watched = self._watch.sensors[sensor]
-        survey(watched)
+        watched = self._runtime.sensors[sensor]
+        assess(watched)
         outlook = watched.outlook
         rungs = outlook.rungs[: outlook.count].tolist()
         return list(map(Deviation, rungs, outlook.born.tolist(), outlook.deviations.copy()))
 
-    def lessons(self) -> Lessons:
-        return Lessons.of(self._watch)
+    def calibration_stats(self) -> CalibrationStats:
+        return CalibrationStats.of(self._runtime)
 
     @property
-    def _watch(self) -> Watch:
-        if self._node.watch is None:
+    def _runtime(self) -> NodeRuntime:
+        if self._node.runtime is None:
             raise LookupError(f"{self.name} has no model")
-        return self._node.watch
+        return self._node.runtime

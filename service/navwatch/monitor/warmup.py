@@ -5,7 +5,7 @@ import sys
 from navwatch.compiled import live
 from navwatch_protocol import encode_batch
 
-from .epochs import advance, survey
+from .epochs import advance, assess
 from .fleet import Fleet
 from .glr.history import History, fit_all
 from .planning.rules import Rules
@@ -30,7 +30,7 @@ def epochs() -> None:
 def rest() -> None:
     plan = Rules().plan("warm-up", _MODEL)
     plan.framer.epoch(Fleet().decode(b'{"t": 0}'), [])
-    survey(plan.layout.new().sensors[0])
+    assess(plan.layout.new().sensors[0])
     fit_all(live(History.planned(0, [0], 0)), 0.0)
 
 

@@ -20,7 +20,7 @@ from scipy import special
 from navwatch.compiled.jit import Array
 from navwatch.monitor.checks import SENSOR_TESTS
 from navwatch.monitor.planning.rules import Rules, merge
-from navwatch.monitor.view import Deviation, Lessons, narrowed
+from navwatch.monitor.view import CalibrationStats, Deviation, narrowed
 from navwatch.recordings.reading import Message
 
 from .replay import Replay
@@ -203,16 +203,16 @@ def _peaks(runs: Runs, rules: Rules) -> dict[tuple[str, str], float]:
     return peaks
 
 
-def _lessons(runs: Runs, rules: Rules, settings: dict[str, Any]) -> dict[str, Lessons]:
-    surveying = dataclasses.replace(rules, nodes=merge(rules.nodes, settings), surveying=True)
-    lessons: dict[str, Lessons] = {}
+def _calibration_stats(runs: Runs, rules: Rules, settings: dict[str, Any]) -> dict[str, CalibrationStats]:
+    calibrating = dataclasses.replace(rules, nodes=merge(rules.nodes, settings), calibrating=True)
+    calibration_stats: dict[str, CalibrationStats] = {}
     for run in runs:
-        for name, node in Replay(surveying).feed(run()).fleet.nodes.items():
-            if node.model and name in lessons:
-                lessons[name].add(node.lessons())
+        for name, node in Replay(calibrating).feed(run()).fleet.nodes.items():
+            if node.model and name in calibration_stats:
+                calibration_stats[name].add(node.calibration_stats())
             elif node.model:
-                lessons[name] = node.lessons()
-    return lessons
+                calibration_stats[name] = node.calibration_stats()
+    return calibration_stats
 
 
 def _add_levels(result: Calibration, runs: Runs, rules: Rules) -> None:
@@ -225,21 +225,23 @@ def _add_levels(result: Calibration, runs: Runs, rules: Rules) -> None:
             nodes.setdefault(e.node, {}).setdefault(e.group, {})[e.subject] = plain
         return nodes
 
-    first = _lessons(runs, rules, unscaled(lambda _: {}))
+    first = _calibration_stats(runs, rules, unscaled(lambda _: {}))
     odd = {e.node for e in result.evidence if e.group == "sources" and first[e.node].is_odd(e.subject)}
-    second = _lessons(runs, rules, unscaled(lambda e: first[e.node].levels(e.subject))) if result.evidence else {}
+    second = (
+        _calibration_stats(runs, rules, unscaled(lambda e: first[e.node].levels(e.subject))) if result.evidence else {}
+    )
     for e in result.evidence:
         if e.sigma_scale is None:
             continue
-        lessons, fitted = second[e.node], e.sigma_scale
-        evidence = lessons.evidence(e.subject)
+        calibration_stats, fitted = second[e.node], e.sigma_scale
+        evidence = calibration_stats.evidence(e.subject)
         e.sigma_scale = _rounded_up(e.before * math.sqrt(narrowed((fitted / e.before) ** 2, evidence, False)))
         if e.sigma_scale > 1.01 * fitted:
             e.remark = "narrowed less than its scatter would allow, since the runs are short"
-        if e.node in odd or lessons.is_odd(e.subject):
+        if e.node in odd or calibration_stats.is_odd(e.subject):
             # The lessons narrow from the filter's claim. A scale that the model gave gives way as slowly.
             kept = e.before**2 * narrowed(0.0, evidence, False) if e.before > 1 else 0.0
-            for key, levels in lessons.levels(e.subject).items():
+            for key, levels in calibration_stats.levels(e.subject).items():
                 e.levels[key] = [_rounded_up(max(level, kept) / e.sigma_scale**2) for level in levels]
 
 

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from navwatch.monitor.glr.history import STRETCHES, fit_all
+from navwatch.monitor.glr.history import SEGMENTS, fit_all
 from tests.streams import BARE_BOAT, BOAT, Monitor, boat, ramp, step
 
 
-def watch(monitor):
-    return monitor.fleet._nodes["n"].watch
+def runtime(monitor):
+    return monitor.fleet._nodes["n"].runtime
 
 
 def innovations(stream):
@@ -18,7 +18,7 @@ def innovations(stream):
 def test_a_fit_is_that_of_the_faults_own_effect_on_the_filter(part, shape):
     """That effect is found here by running the filter with the fault and without."""
     stream = boat(700)
-    history = watch(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
+    history = runtime(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
     assert fit_all(history, 700.0)
     d, S = innovations(stream)
     column = ["step", "ramp"].index(shape) * 2 + ["gyro", "compass"].index(part)
@@ -32,10 +32,10 @@ def test_a_fit_is_that_of_the_faults_own_effect_on_the_filter(part, shape):
 
 
 def test_onsets_are_at_most_a_tenth_apart_in_bounded_memory():
-    history = watch(Monitor(BOAT, trace=False).send(boat(9000))).state
+    history = runtime(Monitor(BOAT, trace=False).send(boat(9000))).state
     history = history.signatures.history
     ages = 9000 - history.starts[: history.count]
-    assert history.count < STRETCHES
+    assert history.count < SEGMENTS
     assert ages[0] >= 8998
     assert (ages[:-1] <= np.maximum(1.1 * ages[1:], ages[1:] + 1)).all()
 
@@ -47,7 +47,7 @@ def test_matrices_in_the_epochs_do_as_those_in_the_model():
         epoch["innovations"]["compass"] |= {"H": [[1, 0]], "R": [1e-4]}
     fits = []
     for model, epochs in ((BOAT, stream), (bare, sent)):
-        history = watch(Monitor(model, trace=False).send(epochs)).state.signatures.history
+        history = runtime(Monitor(model, trace=False).send(epochs)).state.signatures.history
         fit_all(history, 300.0)
         fits.append(history.fits.z2[: history.count - 1].copy())
     assert fits[0] == pytest.approx(fits[1], rel=1e-9)
@@ -55,13 +55,13 @@ def test_matrices_in_the_epochs_do_as_those_in_the_model():
 
 def test_a_node_without_matrices_keeps_no_history():
     sizes = [len(Monitor(model).send(boat(5)).node.checkpoint()["state"]["words"]) for model in (BARE_BOAT, BOAT)]
-    assert sizes[1] - sizes[0] > STRETCHES * 2 * 2 * 6 * 8  # Psi and N, of 2 by 6 numbers each.
+    assert sizes[1] - sizes[0] > SEGMENTS * 2 * 2 * 6 * 8  # Psi and N, of 2 by 6 numbers each.
 
 
 def test_a_lone_outlier_is_withdrawn():
     stream = boat(400)
     stream[390]["innovations"]["compass"]["d"] = [5.0]
-    history = watch(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
+    history = runtime(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
     fit_all(history, 400.0)
     assert history.fits.z2[: history.count].max() < 20
 
@@ -75,7 +75,7 @@ def test_a_past_that_no_longer_holds_is_dropped(cause):
     elif cause == "matrices":
         monitor.fleet.receive("n", "model", BOAT | {"F": [[0, 1], [0, 0]]})
     monitor.send(stream[100] | {"reset": cause == "reset"}, stream[101:])
-    assert watch(monitor).state.signatures.history.count == (3 if cause == "rearm" else 2)
+    assert runtime(monitor).state.signatures.history.count == (3 if cause == "rearm" else 2)
 
 
 def test_one_matrix_that_is_not_finite_costs_only_its_epoch():

@@ -14,7 +14,7 @@ STATISTICAL = ("drift", "innovation")
 """The kinds of alarm that make an incident."""
 
 
-class Opinion(NamedTuple):
+class IncidentSummary(NamedTuple):
     """What the vehicle's incident makes of its alarms."""
 
     culprit: str | None
@@ -23,11 +23,11 @@ class Opinion(NamedTuple):
     devices: dict[str, str]
 
 
-class Case:
+class IncidentTie:
     """A node's tie to its vehicle's incident. This one has none."""
 
-    def opinion(self) -> Opinion:
-        return Opinion(None, "it has not been weighed yet", [], {})
+    def summary(self) -> IncidentSummary:
+        return IncidentSummary(None, "it has not been weighed yet", [], {})
 
     def incident_seq(self) -> int:
         return 0
@@ -66,7 +66,7 @@ class AlarmBook:
         self.alarms: dict[str, Alarm] = {}
         """The last event of each subject."""
         self.raised: dict[str, int] = {}
-        self.case = Case()
+        self.incident_tie = IncidentTie()
         self._emit, self._now, self._finding = emit, now, finding
 
     def is_active(self, subject: str) -> bool:
@@ -100,14 +100,14 @@ class AlarmBook:
             )
             self.raised[subject] = self.raised.get(subject, 0) + 1
             subjects.append(subject)
-        with self.case.reviewing():
+        with self.incident_tie.reviewing():
             for subject in subjects:
                 self._publish(self.alarms[subject], "raised", t)
 
     def clear(self, subject: str, t: float | None, why: str, **changes: Any) -> None:
         changes |= {"active": False, "message": f"The alarm on {subject} has cleared: {why}."}
         self.alarms[subject] = self.alarms[subject].model_copy(update=changes)
-        with self.case.reviewing(by_operator="acknowledged" in changes):
+        with self.incident_tie.reviewing(by_operator="acknowledged" in changes):
             self._publish(self.alarms[subject], "cleared", t, **changes)
 
     def acknowledge(self, subject: str, t: float | None, by: str) -> None:
@@ -153,12 +153,12 @@ class AlarmBook:
         context |= {"blame": None, "devices": {}}
         message = alarm.message.partition(" Also in alarm: ")[0]
         if alarm.active and alarm.kind in STATISTICAL:
-            opinion = self.case.opinion()
-            context |= {"blame": Blame(favours=opinion.culprit, reason=opinion.reason), "devices": opinion.devices}
+            summary = self.incident_tie.summary()
+            context |= {"blame": Blame(favours=summary.culprit, reason=summary.reason), "devices": summary.devices}
             finding = None if t == alarm.since else self._finding(alarm)
             message = finding or "".join(message.partition(FINDING_ENDS)[:2])
             message += "" if t is None else f" It began {ago(began(alarm), t)}."
-            message += _cause(alarm, opinion)
+            message += _cause(alarm, summary)
         if related:
             message += f" Also in alarm: {', '.join(related)}; {context['first']} began first."
         return alarm.model_copy(update=context | {"message": message})
@@ -171,17 +171,17 @@ class AlarmBook:
         self._emit(alarm)
 
 
-def _cause(alarm: Alarm, opinion: Opinion) -> str:
+def _cause(alarm: Alarm, summary: IncidentSummary) -> str:
     """Only the culprit's alarm sends the reader to its own subject."""
-    if opinion.culprit == alarm.subject:
-        text = f" The evidence favours {alarm.subject} as the cause: {opinion.reason}. {ADVICE[alarm.kind]}"
-    elif opinion.culprit:
-        text = f" The evidence favours {opinion.culprit} as the cause: {opinion.reason}."
+    if summary.culprit == alarm.subject:
+        text = f" The evidence favours {alarm.subject} as the cause: {summary.reason}. {ADVICE[alarm.kind]}"
+    elif summary.culprit:
+        text = f" The evidence favours {summary.culprit} as the cause: {summary.reason}."
     else:
-        text = f" The evidence cannot tell yet which part is the cause: {opinion.reason}."
-    if alarm.subject in opinion.cleared:
+        text = f" The evidence cannot tell yet which part is the cause: {summary.reason}."
+    if alarm.subject in summary.cleared:
         text += f" {alarm.subject} itself is sound."
-    if opinion.devices:
-        names = " and ".join(f"{role} {device}" for role, device in opinion.devices.items())
+    if summary.devices:
+        names = " and ".join(f"{role} {device}" for role, device in summary.devices.items())
         text += f" The alarmed filters use {names}, and the quiet ones do not."
     return text

@@ -26,7 +26,7 @@ the filter's own sigmas, or one sigma of a healthy sensor's wander."""
 LAGS = 1.5
 
 
-class Hold(Struct):
+class DriftClearing(Struct):
     kind: int = FREE
     furthest: Vector
     """The estimate's furthest movement from normal."""
@@ -37,12 +37,12 @@ class Hold(Struct):
 
 
 @kernel
-def has_normal(hold: Hold) -> bool:
+def has_reference(hold: DriftClearing) -> bool:
     return hold.kind == KEPT or hold.kind == RESET
 
 
 @kernel
-def keep_normal(hold: Hold, sensor: SensorState) -> None:
+def keep_reference(hold: DriftClearing, sensor: SensorState) -> None:
     """The families have just offered their references."""
     hold.kind = KEPT
     clear(hold.furthest)
@@ -51,8 +51,8 @@ def keep_normal(hold: Hold, sensor: SensorState) -> None:
 
 
 @kernel
-def carry_normal(hold: Hold, sensor: SensorState, was_reset: bool) -> None:
-    if has_normal(hold):
+def carry_reference(hold: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
+    if has_reference(hold):
         carry(sensor.dynamics, sensor.normal.reference)
         if has_overflowed(sensor, sensor.normal.reference):
             hold.kind = FORGOTTEN
@@ -64,12 +64,12 @@ def carry_normal(hold: Hold, sensor: SensorState, was_reset: bool) -> None:
             hold.swept[i] + span * (sensor.x[i] - sensor.normal.reference.mean[i]) if hold.kind == KEPT else 0.0
         )
     sensor.normal.comparable = hold.kind == KEPT
-    sensor.normal.away &= has_normal(hold)
+    sensor.normal.away &= has_reference(hold)
 
 
 @kernel
-def is_back(hold: Hold, sensor: SensorState, clear_ratio: float) -> bool:
-    if not has_normal(hold):
+def is_back(hold: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
+    if not has_reference(hold):
         return hold.kind == FREE
     if hold.kind == KEPT:
         _note_furthest(hold, sensor)
@@ -89,7 +89,7 @@ def is_back(hold: Hold, sensor: SensorState, clear_ratio: float) -> bool:
 
 
 @kernel
-def _note_furthest(hold: Hold, sensor: SensorState) -> None:
+def _note_furthest(hold: DriftClearing, sensor: SensorState) -> None:
     mean, gain = sensor.normal.reference.mean, 0.0
     for i in range(sensor.n):
         gain += ((sensor.x[i] - mean[i]) ** 2 - hold.furthest[i] ** 2) / sensor.P1[i, i]
@@ -99,7 +99,7 @@ def _note_furthest(hold: Hold, sensor: SensorState) -> None:
 
 
 @kernel
-def settling_time(hold: Hold, sensor: SensorState) -> float:
+def settling_time(hold: DriftClearing, sensor: SensorState) -> float:
     """How long the estimate must stay back, since it overshoots.
 
     The filter's lag in following a drift is the time in which it learns as much as P1. The wait is LAGS of those,

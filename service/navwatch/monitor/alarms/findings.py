@@ -13,7 +13,7 @@ FINDING_ENDS = "times its threshold)."
 """What follows this in a message is its age and the incident's opinion."""
 
 
-def evidence(tests: Mapping[str, Test], confirm: int, words: Callable[[str, Test], Finding]) -> Fields:
+def alarm_fields(tests: Mapping[str, Test], confirm: int, words: Callable[[str, Test], Finding]) -> Fields:
     """The strongest test that has confirmed its exceedance speaks for the others."""
     names = [name for name, test in tests.items() if test.role == ALARM and test.run > 0]
     names.sort(key=lambda name: (tests[name].run < confirm, -tests[name].ratio))

@@ -17,7 +17,7 @@ from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, anchor, an
 from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch_protocol.model import Role
 
-from .detectable_drift import Outlook, consider
+from .detectable_drift import Detectability, consider
 from .drift import SensorFamily, keep, record
 from .family import OFF, SensorSetup, Test
 from .regions import Comparison, Level, compare, conclude
@@ -74,7 +74,7 @@ class Cr2(SensorFamily):
         keep(sensor, self.cr2, self.reference, self.found)
 
     @kernel
-    def survey(self, outlook: Outlook) -> None:
+    def assess(self, outlook: Detectability) -> None:
         consider(outlook, self.cr2, self.reference, self.found, 0.0)
         outlook.off_schedule = self.off_schedule and len(self.schedule) > 0
 

@@ -21,7 +21,7 @@ NEAR = 0.5
 """The ratio from which the furthest reference is shown. Below it, the sharpest rung is, for a steady plot."""
 
 
-class Outlook(Struct):
+class Detectability(Struct):
     """Worked out for each status, not each epoch."""
 
     sensor: Link[SensorState]
@@ -55,7 +55,7 @@ class Outlook(Struct):
 
 
 @kernel
-def begin(outlook: Outlook) -> None:
+def begin(outlook: Detectability) -> None:
     outlook.merit, outlook.count = -1.0, 0
     for i in range(len(outlook.detectable)):
         outlook.detectable[i] = math.inf
@@ -92,7 +92,7 @@ def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
 
 
 @kernel
-def consider(outlook: Outlook, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
+def consider(outlook: Detectability, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
     """`found` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
     sensor, level, axes, P2 = outlook.sensor, found.level, outlook.axes, reference.P2
     if has_overflowed(sensor, reference):

@@ -12,7 +12,7 @@ from navwatch.monitor.subjects.wording import Display, display, duration
 from navwatch.stats import cr2
 from navwatch.stats.linalg import copy, copy_vector
 
-from .detectable_drift import Outlook
+from .detectable_drift import Detectability
 from .family import ALARM, OK, UNOBSERVABLE, Family, Finding, SensorSetup, Test, check
 from .regions import Comparison
 
@@ -32,12 +32,12 @@ class SensorFamily(Family):
         """A kernel: `keep` the reference that the estimate is furthest from."""
         raise NotImplementedError
 
-    def survey(self, outlook: Outlook) -> None:
+    def assess(self, outlook: Detectability) -> None:
         """A kernel: `consider` each reference, for the status."""
         raise NotImplementedError
 
     def references(self) -> int:
-        """The most that `survey` considers."""
+        """The most that `assess` considers."""
         return 1
 
     def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:

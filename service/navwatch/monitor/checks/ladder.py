@@ -12,14 +12,14 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Saved, Struct
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import SOUND
-from navwatch.monitor.subjects.anchors import Anchors, drop, follow_estimate, look_back, rewind, take
+from navwatch.monitor.subjects.anchors import Anchors, carry_anchor, drop, follow_estimate, rewind, take
 from navwatch.monitor.subjects.dynamics import Reference, is_independent
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch.stats import cr2
 from navwatch_protocol.model import GaussMarkov, Role, Sensor
 
-from .detectable_drift import Outlook, consider
+from .detectable_drift import Detectability, consider
 from .drift import SensorFamily, keep, record
 from .family import OFF, Allotment, SensorSetup, Test, warm_up
 from .regions import Comparison, Level, compare, conclude
@@ -122,7 +122,7 @@ class Ladder(SensorFamily):
         else:
             _climb(self, sensor)
         if sensor.normal.comparable:
-            _compare_with_normal(self, sensor)
+            _compare_with_held(self, sensor)
         strongest = _strongest(self)
         if strongest >= 0 and sensor.flaw.kind == SOUND:
             record(test, self.rungs[strongest].found, sensor.t)
@@ -134,17 +134,17 @@ class Ladder(SensorFamily):
     def offer(self, sensor: SensorState) -> None:
         strongest = _strongest(self)
         rewind(self.anchors)
-        if strongest >= 0 and look_back(self.anchors, sensor, self.rungs[strongest].age, self.whole):
+        if strongest >= 0 and carry_anchor(self.anchors, sensor, self.rungs[strongest].age, self.whole):
             keep(sensor, self.cr2_rolling, self.whole, self.rungs[strongest].found)
 
     @kernel
-    def survey(self, outlook: Outlook) -> None:
+    def assess(self, outlook: Detectability) -> None:
         sensor = outlook.sensor
         rewind(self.anchors)
         for rung in self.rungs:
-            if rung.live and sensor.normal.comparable and _is_normals(self, sensor, rung):
+            if rung.live and sensor.normal.comparable and _is_held_rung(self, sensor, rung):
                 consider(outlook, self.cr2_rolling, sensor.normal.reference, rung.found, rung.age)
-            elif rung.live and look_back(self.anchors, sensor, rung.age, self.reference):
+            elif rung.live and carry_anchor(self.anchors, sensor, rung.age, self.reference):
                 consider(outlook, self.cr2_rolling, self.reference, rung.found, rung.age)
 
 
@@ -189,7 +189,7 @@ def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
     rung.live, rung.found.ratio = False, 0.0
     if not (oldest or 0.75 * YOUNGEST * sensor.pulse.interval <= A):
         return
-    if not (look_back(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
+    if not (carry_anchor(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
         return
     rung.live = oldest
     for i in range(sensor.n):
@@ -213,17 +213,17 @@ def _stand_back(ladder: Ladder, sensor: SensorState) -> None:
 
 
 @kernel
-def _is_normals(ladder: Ladder, sensor: SensorState, rung: Rung) -> bool:
+def _is_held_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> bool:
     """Whether it is the rung that raised the alarm, or else the nearest that there is."""
     age = min(max(sensor.normal.age, ladder.rungs[0].age), ladder.rungs[len(ladder.rungs) - 1].age)
     return rung.age <= age < 2 * rung.age
 
 
 @kernel
-def _compare_with_normal(ladder: Ladder, sensor: SensorState) -> None:
+def _compare_with_held(ladder: Ladder, sensor: SensorState) -> None:
     """While an alarm stands, the rung that raised it keeps its anchor, or the fault would roll out of the ladder."""
     for rung in ladder.rungs:
-        if _is_normals(ladder, sensor, rung):
+        if _is_held_rung(ladder, sensor, rung):
             compare(sensor, sensor.normal.reference, rung.found)
             conclude(rung.found, sensor.normal.reference, sensor.t)
             rung.live = True

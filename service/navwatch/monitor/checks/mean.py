@@ -10,7 +10,7 @@ import numpy as np
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
-from navwatch.monitor.thresholds.peaks import OFFSET, Gauge, scaled
+from navwatch.monitor.thresholds.peaks import OFFSET, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import mean_crossing
 from navwatch.stats.linalg import dot
@@ -25,7 +25,7 @@ class Mean(SourceFamily):
 
     mean: Test
     levels: Fixed[Vector]
-    gauge: Link[Gauge]
+    gauge: Link[PeakTracker]
     total: Vector
 
     @classmethod

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, row
-from navwatch.monitor.thresholds.peaks import SAMPLE, Gauge, scaled
+from navwatch.monitor.thresholds.peaks import SAMPLE, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch_protocol.model import Role
 
@@ -21,7 +21,7 @@ class Nis(SourceFamily):
 
     nis: Test
     levels: Fixed[Vector]
-    gauge: Link[Gauge]
+    gauge: Link[PeakTracker]
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

@@ -12,7 +12,7 @@ from navwatch.compiled import Fixed, Link, Matrix, Struct, Time, Vector, live
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState
-from navwatch.monitor.thresholds.peaks import Gauge, scaled
+from navwatch.monitor.thresholds.peaks import PeakTracker, scaled
 from navwatch.stats import cr2, cr2_law
 from navwatch.stats.linalg import copy
 
@@ -66,7 +66,7 @@ class Comparison(Struct):
     """The latest at one level."""
 
     level: Fixed[Level]
-    gauges: Link[list[Gauge]]
+    gauges: Link[list[PeakTracker]]
     statistic: float = 0.0
     K1: float = 0.0
     ratio: float = 0.0

@@ -11,7 +11,7 @@ from navwatch.compiled import Fixed, Time
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.glr.history import SHAPES
 from navwatch.monitor.glr.signatures import Signatures, inputs
-from navwatch.monitor.thresholds.peaks import Gauge, scaled
+from navwatch.monitor.thresholds.peaks import PeakTracker, scaled
 from navwatch.stats.cr2_law import sigmas
 from navwatch_protocol.model import Role
 
@@ -94,7 +94,9 @@ def weigh(family: Signature, signatures: Signatures, best: float, armed: bool, t
 
 
 @kernel
-def _gauge(family: Signature, signatures: Signatures, shape: int, i: int) -> Gauge:
+def _gauge(family: Signature, signatures: Signatures, shape: int, i: int) -> PeakTracker:
     noise = shape == len(SHAPES) - 1
-    found: Gauge = signatures.noises.gauges[family.source] if noise else signatures.shapes.gauges[family.first + i]
+    found: PeakTracker = (
+        signatures.noises.gauges[family.source] if noise else signatures.shapes.gauges[family.first + i]
+    )
     return found

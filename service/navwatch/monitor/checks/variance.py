@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Link, Matrix, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, past_dof, past_factor, whole_dof, width_over
-from navwatch.monitor.thresholds.peaks import SCATTER, Gauge, scaled
+from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import sum_crossing
 from navwatch.stats.tables import at_count
@@ -34,7 +34,7 @@ class Variance(SourceFamily):
     local_f: Test
     low_variance: Test
     """The lower tail of `regional_chi2`."""
-    gauge: Link[Gauge]
+    gauge: Link[PeakTracker]
     regional_levels: Fixed[Vector]
     low_levels: Fixed[Vector]
     regional_f_table: Fixed[Matrix]

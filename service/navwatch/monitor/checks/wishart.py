@@ -11,7 +11,7 @@ import numpy as np
 from navwatch.compiled import Fixed, Link, Matrix, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
-from navwatch.monitor.thresholds.peaks import SCATTER, Gauge, scaled
+from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats import wishart
 from navwatch.stats.linalg import clear, fill, largest_eigenvalue
@@ -33,8 +33,8 @@ class Wishart(SourceFamily):
     """A's largest eigenvalue."""
     sum_levels: Fixed[Vector]
     max_levels: Fixed[Vector]
-    sum_gauge: Link[Gauge]
-    max_gauge: Link[Gauge]
+    sum_gauge: Link[PeakTracker]
+    max_gauge: Link[PeakTracker]
     total: Vector
     products: Matrix
     """The window's sums of z, and of the lower triangle of z z'."""

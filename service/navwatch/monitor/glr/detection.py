@@ -8,12 +8,12 @@ from navwatch.monitor.checks.signature import HORIZON, best_fit, weigh
 from navwatch.monitor.state import NodeState
 from navwatch.monitor.thresholds.learner import RATE, count
 
-from .history import look_back
+from .history import backward_pass
 
 
 @kernel
 def _is_wanted(node: NodeState) -> bool:
-    wanted = node.signatures.shapes.active or node.trust.surveying
+    wanted = node.signatures.shapes.active or node.trust.calibrating
     for sensor in node.sensors:
         wanted |= sensor.outside.signature.calibrated
     for source in node.sources:
@@ -39,7 +39,7 @@ def fit(node: NodeState, t: float) -> None:
     if 0 <= elapsed < 0.9 / RATE or not _is_wanted(node) or _awaits_outlier(node, t):
         return
     signatures.checked, period = t, max(node.clock.period, 1 / RATE)
-    if not look_back(signatures.history, t, HORIZON * period):
+    if not backward_pass(signatures.history, t, HORIZON * period):
         signatures.history.count = 0
         return
     best, learnt = best_fit(signatures), signatures.shapes.active

@@ -9,9 +9,9 @@ from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times
 from navwatch.compiled.jit import entry, kernel
 from navwatch.stats.thinning import remove, thinnest
 
-from .segments import RAMP, STEP, Stretch, empty, fold, merge
+from .segments import RAMP, STEP, Segment, empty, fold, merge
 
-STRETCHES = 128
+SEGMENTS = 128
 GROWTH = 1.1
 """From one onset's age to the next. That holds for 30,000 epochs; after that the grid slowly coarsens."""
 OLDEST = 86400.0
@@ -31,7 +31,7 @@ class Fits(Struct):
 
 
 class History(Struct):
-    stretches: list[Stretch]
+    stretches: list[Segment]
     order: Indices
     """Their places in that list, oldest first, and then the free ones."""
     starts: Times
@@ -41,27 +41,27 @@ class History(Struct):
     unit: float = 1.0
     """The mean of z2 on a healthy node."""
     fits: Fixed[Fits]
-    total: Fixed[Stretch]
-    work: Fixed[Stretch]
+    total: Fixed[Segment]
+    work: Fixed[Segment]
 
     @classmethod
     def planned(cls, n: int, first_channel: list[int], room: int) -> Self:
         inputs = first_channel[-1]
         z2, size, sigma = np.zeros((3, room, len(SHAPES) * inputs))
         return cls(
-            stretches=[Stretch.blank(n, inputs) for _ in range(room)],
+            stretches=[Segment.blank(n, inputs) for _ in range(room)],
             order=np.arange(room),
             starts=np.zeros(room),
             first_channel=np.array(first_channel),
             fits=Fits(z2=z2, size=size, sigma=sigma),
-            total=Stretch.blank(n, inputs),
-            work=Stretch.blank(n, inputs),
+            total=Segment.blank(n, inputs),
+            work=Segment.blank(n, inputs),
         )
 
 
 @kernel
-def stretch(history: History, k: int) -> Stretch:
-    found: Stretch = history.stretches[history.order[k]]
+def segment(history: History, k: int) -> Segment:
+    found: Segment = history.stretches[history.order[k]]
     return found
 
 
@@ -81,12 +81,12 @@ def extend(history: History, start: float, t: float) -> None:
     if t - history.starts[0] > OLDEST and history.count > 1:
         _drop(history, 0)
     elif growth <= GROWTH or history.count == len(history.order):
-        merge(stretch(history, k - 1), stretch(history, k), history.work)
+        merge(segment(history, k - 1), segment(history, k), history.work)
         _drop(history, k)
 
 
 @kernel
-def look_back(history: History, t: float, oldest: float) -> bool:
+def backward_pass(history: History, t: float, oldest: float) -> bool:
     """Fit every fault at each onset up to that age. False if the arithmetic has overflowed."""
     total, fits = history.total, history.fits
     n, inputs = len(total.N), len(total.rough)
@@ -96,7 +96,7 @@ def look_back(history: History, t: float, oldest: float) -> bool:
         age, row = t - history.starts[k], fits.count
         if age > oldest:
             break
-        fold(stretch(history, k), total, total, history.work)
+        fold(segment(history, k), total, total, history.work)
         for j in range(2 * inputs):
             a, c = total.r[n + j], total.own[STEP, j] if j < inputs else total.own[RAMP, j - inputs]
             now = 1.0 if j < inputs else age
@@ -126,4 +126,4 @@ def _fit_noise(history: History, row: int) -> None:
 
 @entry
 def fit_all(history: History, t: float) -> bool:
-    return look_back(history, t, math.inf)
+    return backward_pass(history, t, math.inf)

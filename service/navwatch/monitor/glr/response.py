@@ -14,12 +14,12 @@ from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch, Field, gather
 from navwatch.monitor.intake.validation import SQUARE, fits
 from navwatch.monitor.subjects.dynamics import Dynamics, step_to
-from navwatch.monitor.subjects.source import SourceState, is_wild, row
+from navwatch.monitor.subjects.source import SourceState, is_outlier, row
 from navwatch.stats.linalg import add_rows, cholesky, copy, fill, identity, invert_lower, multiply
 from navwatch_protocol.model import Model, Source, square
 
-from .history import History, stretch
-from .segments import CROSS, RAMP, STEP, Stretch, empty
+from .history import History, segment
+from .segments import CROSS, RAMP, STEP, Segment, empty
 
 ROUGHEST = 16.0
 """No one difference counts for more than this, so that an outlier is not taken for noise."""
@@ -114,7 +114,7 @@ def _take(field: Field, out: Array) -> None:
 
 
 @kernel
-def begin(response: Response, epoch: Epoch, t: float, out: Stretch) -> None:
+def begin(response: Response, epoch: Epoch, t: float, out: Segment) -> None:
     """Carry the error to t. An epoch with no transition is taken to have had none."""
     n, inputs, phi, before = epoch.states, len(out.rough), response.phi, response.before
     if is_whole(epoch.P, n, n):
@@ -160,7 +160,7 @@ def _has_matrices(aid: Aid, source: SourceState) -> bool:
 
 
 @kernel
-def _see(response: Response, aid: Aid, source: SourceState, out: Stretch) -> None:
+def _see(response: Response, aid: Aid, source: SourceState, out: Segment) -> None:
     """Fill `seen`, which is what each error and fault adds to the innovation."""
     n, inputs, seen = len(response.P), len(out.rough), aid.seen
     multiply(aid.H, response.before, seen)
@@ -176,7 +176,7 @@ def _see(response: Response, aid: Aid, source: SourceState, out: Stretch) -> Non
 
 
 @kernel
-def _correct(aid: Aid, out: Stretch) -> None:
+def _correct(aid: Aid, out: Segment) -> None:
     """Psi <- Psi - K seen, where K = (W H P)' W."""
     multiply(aid.W, aid.seen, aid.white)
     for k in range(len(out.Psi)):
@@ -188,7 +188,7 @@ def _correct(aid: Aid, out: Stretch) -> None:
 
 
 @kernel
-def _weigh(aid: Aid, source: SourceState, unit: float, out: Stretch) -> None:
+def _weigh(aid: Aid, source: SourceState, unit: float, out: Segment) -> None:
     n, inputs, u, ring = len(out.N), len(out.rough), aid.white, source.ring
     copy(source.L, aid.W)
     invert_lower(aid.W)
@@ -219,7 +219,7 @@ def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
     """An outlier that stayed alone would pass for a small step at its time, for long after."""
     for k in range(history.count if source.nis <= source.radius2 else 0):
         if history.starts[k] == aid.wild_start:
-            r = stretch(history, k).r
+            r = segment(history, k).r
             for column in range(len(r)):
                 r[column] -= aid.wild[column]
             return
@@ -228,7 +228,7 @@ def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
 @kernel
 def update(response: Response, aid: Aid, source: SourceState, history: History) -> None:
     """Take a source's new innovation into the first free stretch."""
-    out = stretch(history, history.count)
+    out = segment(history, history.count)
     if math.isfinite(aid.wild_start):
         _withdraw_outlier(aid, source, history)
     aid.wild_start = math.nan
@@ -236,4 +236,4 @@ def update(response: Response, aid: Aid, source: SourceState, history: History) 
         _see(response, aid, source, out)
         _correct(aid, out)
         _weigh(aid, source, history.unit, out)
-        aid.t, aid.wild_start = source.t, response.t if is_wild(source) else math.nan
+        aid.t, aid.wild_start = source.t, response.t if is_outlier(source) else math.nan

@@ -17,7 +17,7 @@ STEP, CROSS, RAMP = range(3)
 """Rows of `own`: N at (offset, offset), (offset, rate) and (rate, rate)."""
 
 
-class Stretch(Struct):
+class Segment(Struct):
     span: float = 0.0
     Psi: Matrix
     """The error at its end, from all that was there at its start."""
@@ -36,16 +36,16 @@ class Stretch(Struct):
 
 
 @kernel
-def empty(stretch: Stretch) -> None:
-    fill(stretch.N, 0.0)
-    fill(stretch.own, 0.0)
-    clear(stretch.r)
-    clear(stretch.samples)
-    clear(stretch.rough)
+def empty(segment: Segment) -> None:
+    fill(segment.N, 0.0)
+    fill(segment.own, 0.0)
+    clear(segment.r)
+    clear(segment.samples)
+    clear(segment.rough)
 
 
 @kernel
-def _through(rows: Array, first: Stretch, out: Array) -> None:
+def _through(rows: Array, first: Segment, out: Array) -> None:
     """out <- rows times the whole of the first stretch's Psi."""
     n, inputs, Psi = len(rows), len(first.rough), first.Psi
     for i in range(n):
@@ -57,7 +57,7 @@ def _through(rows: Array, first: Stretch, out: Array) -> None:
 
 
 @kernel
-def fold(first: Stretch, later: Stretch, out: Stretch, work: Stretch) -> None:
+def fold(first: Segment, later: Segment, out: Segment, work: Segment) -> None:
     """r = r1 + Psi1' r2 and N = N1 + Psi1' N2 Psi1. `out` may be either of the two."""
     n, inputs, Psi, span, M = len(first.Psi), len(first.rough), first.Psi, first.span, work.Psi
     _through(later.N, first, M)
@@ -86,7 +86,7 @@ def fold(first: Stretch, later: Stretch, out: Stretch, work: Stretch) -> None:
 
 
 @kernel
-def merge(first: Stretch, later: Stretch, work: Stretch) -> None:
+def merge(first: Segment, later: Segment, work: Segment) -> None:
     """Make a stretch take in the one that follows it. Nothing is lost but the onset between them."""
     fold(first, later, first, work)
     _through(later.Psi, first, work.Psi)

@@ -16,7 +16,7 @@ from navwatch.monitor.thresholds.peaks import NOISE, SIGNATURE, gauge
 from navwatch.monitor.thresholds.scatter import Scatter
 from navwatch_protocol.model import Model
 
-from .history import STRETCHES, History, extend, stretch
+from .history import SEGMENTS, History, extend, segment
 from .response import Aid, Response, begin, is_whole
 
 MEMORY = 16 << 20
@@ -31,7 +31,7 @@ def inputs(model: Model) -> list[tuple[str, str]]:
 
 def has_room(model: Model) -> bool:
     n = len(model.states)
-    return n > 0 and STRETCHES * 2 * 8 * n * (n + 2 * len(inputs(model))) <= MEMORY
+    return n > 0 and SEGMENTS * 2 * 8 * n * (n + 2 * len(inputs(model))) <= MEMORY
 
 
 class Signatures(Struct):
@@ -67,7 +67,7 @@ class Signatures(Struct):
             possible=has_room(model),
             has_F=model.F is not None,
             has_gain=any(source.H and source.R for source in model.sources.values()),
-            history=History.planned(n, bounds, STRETCHES if on else 0),
+            history=History.planned(n, bounds, SEGMENTS if on else 0),
             response=Response.planned(kept, axes, width, Dynamics.of(kept.F, noise)),
             aids=[Aid.planned(source, at, n, width) for source, at in zip(kept.sources.values(), bounds, strict=False)],
             shapes=Learner(learns=learns, tolerance=math.inf, gauges=shapes, scatter=Scatter.planned(0)),
@@ -85,7 +85,7 @@ def notice(signatures: Signatures, epoch: Epoch, source: SourceState) -> None:
 
 @kernel
 def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
-    response, out = signatures.response, stretch(signatures.history, signatures.history.count)
+    response, out = signatures.response, segment(signatures.history, signatures.history.count)
     if not response.t <= t:
         response.t = t
     begin(response, epoch, t, out)
@@ -94,7 +94,7 @@ def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
 @kernel
 def close_epoch(signatures: Signatures, t: float) -> None:
     """An epoch whose matrices are not finite is left out, or it would spoil every onset before it."""
-    new, usable = stretch(signatures.history, signatures.history.count), True
+    new, usable = segment(signatures.history, signatures.history.count), True
     for k in range(len(new.Psi)):
         for j in range(len(new.r)):
             usable &= abs(new.Psi[k, j]) + abs(new.r[j]) < 1e100

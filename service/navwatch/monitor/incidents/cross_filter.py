@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 
-from .evidence import Clue
+from .evidence import Evidence
 
 Devices = Mapping[str, str]
 STEADY = 0.25
@@ -28,14 +28,18 @@ def shared_devices(alarmed: Sequence[Devices], quiet: Sequence[Devices]) -> dict
     }
 
 
-def _stayed_put(watch: Watch, sensor: str) -> bool:
-    if sensor not in watch.sensors or sensor not in watch.plan.alarming:
+def _stayed_put(runtime: NodeRuntime, sensor: str) -> bool:
+    if sensor not in runtime.sensors or sensor not in runtime.plan.alarming:
         return False
-    pulse = watch.sensors[sensor].state.pulse
-    return pulse.fed and watch.clock.t - pulse.t < watch.stale_after(pulse.interval) and watch.unrest(sensor) < STEADY
+    pulse = runtime.sensors[sensor].state.pulse
+    return (
+        pulse.fed
+        and runtime.clock.t - pulse.t < runtime.stale_after(pulse.interval)
+        and runtime.highest_ratio(sensor) < STEADY
+    )
 
 
-def clues(drifting: Mapping[Watch, Sequence[str]], quiet: Sequence[Watch]) -> Iterator[Clue]:
+def gather(drifting: Mapping[NodeRuntime, Sequence[str]], quiet: Sequence[NodeRuntime]) -> Iterator[Evidence]:
     """`drifting` has the sensors in alarm on each filter. A quiet filter vouches only if it has the same aids."""
     if not drifting:
         return
@@ -44,19 +48,19 @@ def clues(drifting: Mapping[Watch, Sequence[str]], quiet: Sequence[Watch]) -> It
     for sensor in drifting[first]:
         alike = [w.plan.model.devices for w in quiet if _stayed_put(w, sensor)]
         alike = [other for other in alike if devices.keys() <= other.keys()]
-        shared = shared_devices([watch.plan.model.devices for watch in drifting], alike)
+        shared = shared_devices([runtime.plan.model.devices for runtime in drifting], alike)
         part = first.role(sensor)
-        moved = {watch.plan.model.devices.get(part) for watch, sensors in drifting.items() if sensor in sensors}
+        moved = {runtime.plan.model.devices.get(part) for runtime, sensors in drifting.items() if sensor in sensors}
         steady = {other.get(part) for other in alike}
         aids = [source for source in first.sources if first.role(source) in shared]
         if len(moved - {None}) > 1:
-            yield Clue(sensor, False, f"filters with different {part} devices moved together")
+            yield Evidence(sensor, False, f"filters with different {part} devices moved together")
         elif part in devices and devices[part] in steady:
-            yield Clue(sensor, False, f"another filter with the same {part} stayed put")
+            yield Evidence(sensor, False, f"another filter with the same {part} stayed put")
         else:
             if part in shared and not aids:
-                yield Clue(sensor, True, f"a filter that differs only in its {part} stayed put")
+                yield Evidence(sensor, True, f"a filter that differs only in its {part} stayed put")
             continue
         for source in sorted(aids, key=lambda name: -first.sources[name].state.t):
             part = first.role(source)
-            yield Clue(source, True, f"the filters that moved use {part} {shared[part]}, and the quiet ones do not")
+            yield Evidence(source, True, f"the filters that moved use {part} {shared[part]}, and the quiet ones do not")

@@ -9,7 +9,7 @@ from navwatch.monitor.alarms import drift_clearing
 from navwatch.monitor.alarms.book import began
 from navwatch.monitor.glr.history import OVERLAP
 from navwatch.monitor.glr.response import ROUGHEST
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.jumps import is_recent
 from navwatch.monitor.subjects.raw_differences import change
 from navwatch.monitor.thresholds import scatter
@@ -21,67 +21,67 @@ ROUGH, SURELY = 2.0, 25.0
 """A noisy source has so many times its healthy roughness, at so many sigmas squared."""
 
 
-class Clue(NamedTuple):
+class Evidence(NamedTuple):
     subject: str
     guilty: bool
     reason: str
 
 
-def clues(watch: Watch, alarms: Sequence[Alarm], opened: float) -> Iterator[Clue]:
+def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iterator[Evidence]:
     """`alarms` are the node's active ones, and `opened` is the time of the vehicle's first."""
     onset = min(began(alarm) for alarm in alarms)
-    for name, subject in watch.subjects.items():
+    for name, subject in runtime.subjects.items():
         flag = subject.outside.flagged
-        if name in watch.sensors and not any(alarm.subject == name for alarm in alarms):
+        if name in runtime.sensors and not any(alarm.subject == name for alarm in alarms):
             continue  # A filter that a bad aid has thrown may well flag its accelerometer.
         if flag.flagged.max_ratio > 1 and onset - PROMPT <= flag.last_on and flag.began <= opened + PROMPT:
-            yield Clue(name, True, f"the vehicle itself flagged {name}")
-    for name in watch.sources:
-        if _jumped(watch, name, onset, opened):
-            yield Clue(name, True, f"{name} jumped, and a drift cannot make innovations jump")
+            yield Evidence(name, True, f"the vehicle itself flagged {name}")
+    for name in runtime.sources:
+        if _jumped(runtime, name, onset, opened):
+            yield Evidence(name, True, f"{name} jumped, and a drift cannot make innovations jump")
     for alarm in alarms:
-        if alarm.subject in watch.sensors:
-            yield from _raw_readings(watch, alarm)
+        if alarm.subject in runtime.sensors:
+            yield from _raw_readings(runtime, alarm)
     if any(alarm.kind == "innovation" and (alarm.since or 0.0) <= opened for alarm in alarms):
-        for name in watch.sources:
-            if is_noisy(watch, name, onset):
-                yield Clue(name, True, f"the innovations of {name} are rough, where a drift leaves them smooth")
+        for name in runtime.sources:
+            if is_noisy(runtime, name, onset):
+                yield Evidence(name, True, f"the innovations of {name} are rough, where a drift leaves them smooth")
 
 
-def _healthy(watch: Watch, name: str, row: int) -> np.ndarray:
+def _healthy(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
     """Each channel's mean of a row of its scatter."""
-    source = watch.sources[name]
+    source = runtime.sources[name]
     return np.array([scatter.mean(source.learner.scatter, row, i) for i in range(source.state.s)])
 
 
-def _jumped(watch: Watch, name: str, onset: float, opened: float) -> bool:
+def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> bool:
     """An earlier jump counts only if the innovations have stayed away since."""
-    jump, source = watch.sources[name].jump, watch.sources[name].state
+    jump, source = runtime.sources[name].jump, runtime.sources[name].state
     if not (is_recent(jump, source, onset) and jump.t <= opened + PROMPT * source.pulse.interval):
         return False
     if onset - jump.t <= source.window * source.pulse.interval:
         return True
     rows = source.ring.rows()
     since = source.ring.nis[rows[source.ring.t[rows] >= jump.t]]
-    return bool(since.size and np.median(since) > 4 * _healthy(watch, name, scatter.SQUARES).sum())
+    return bool(since.size and np.median(since) > 4 * _healthy(runtime, name, scatter.SQUARES).sum())
 
 
-def is_noisy(watch: Watch, name: str, onset: float) -> bool:
+def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     """Whether some channel has become far rougher, and much of its scatter is that."""
-    source = watch.sources[name].state
+    source = runtime.sources[name].state
     rows = source.ring.rows()
     z = source.ring.z[rows[source.ring.t[rows] >= onset - source.pulse.interval]]
     if len(z) < 3:
         return False
-    healthy = _healthy(watch, name, scatter.NEAR)
+    healthy = _healthy(runtime, name, scatter.NEAR)
     rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, ROUGHEST * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
     sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > SURELY
     return bool((sure & (factor > ROUGH) & (rough > 0.25 * (z * z).mean(axis=0))).any())
 
 
-def _raw_readings(watch: Watch, alarm: Alarm) -> Iterator[Clue]:
-    name, watched = alarm.subject, watch.sensors[alarm.subject]
+def _raw_readings(runtime: NodeRuntime, alarm: Alarm) -> Iterator[Evidence]:
+    name, watched = alarm.subject, runtime.sensors[alarm.subject]
     sensor = watched.state
     if watched.hold.kind != drift_clearing.KEPT or not watched.differences.count:
         return
@@ -93,16 +93,16 @@ def _raw_readings(watch: Watch, alarm: Alarm) -> Iterator[Clue]:
         return
     moved, along = abs(w[axis]), seen.size * np.sign(w[axis])
     if along + 3 * seen.sigma < 0.5 * moved:
-        yield Clue(name, False, f"the raw reading of {name} has not moved with its estimate, against another's")
+        yield Evidence(name, False, f"the raw reading of {name} has not moved with its estimate, against another's")
     elif along > max(0.5 * moved, 5 * seen.sigma):
-        size = watch.display(name).say(seen.size, "+")
-        yield Clue(name, True, f"the raw reading of {name} has moved by {size} against another's")
+        size = runtime.display(name).say(seen.size, "+")
+        yield Evidence(name, True, f"the raw reading of {name} has moved by {size} against another's")
 
 
-def fails_alone(watch: Watch, alarm: Alarm) -> bool:
+def fails_alone(runtime: NodeRuntime, alarm: Alarm) -> bool:
     """Whether a source's alarm has a sign that no other part's fault would give it: a second fault, perhaps."""
-    if alarm.subject not in watch.sources:
+    if alarm.subject not in runtime.sources:
         return False
-    source = watch.sources[alarm.subject]
-    jumped = _jumped(watch, alarm.subject, began(alarm), alarm.since or 0.0)
-    return jumped or source.outside.flagged.flagged.run > 0 or is_noisy(watch, alarm.subject, began(alarm))
+    source = runtime.sources[alarm.subject]
+    jumped = _jumped(runtime, alarm.subject, began(alarm), alarm.since or 0.0)
+    return jumped or source.outside.flagged.flagged.run > 0 or is_noisy(runtime, alarm.subject, began(alarm))

@@ -7,7 +7,7 @@ import numpy as np
 
 from navwatch.monitor.glr.history import SHAPES, fit_all
 from navwatch.monitor.glr.signatures import inputs
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Suspect
 
 SIGNIFICANT = 20.0
@@ -17,7 +17,7 @@ MOST_TRUSTED = 250.0
 """No model deserves unbounded trust. Fits are scaled down until the healthy peak and the best are at most these."""
 
 
-class Weights(NamedTuple):
+class Posterior(NamedTuple):
     suspects: list[Suspect]
     """The likeliest first."""
     best: float
@@ -28,10 +28,10 @@ class Weights(NamedTuple):
     """The best that the node shows when all is well. 0 for a consistent filter, whose weights allow for that."""
 
 
-def weigh(watch: Watch, node: str, earliest: float, latest: float = math.inf) -> Weights | None:
+def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math.inf) -> Posterior | None:
     """Over the onsets between those times. None if the node has no signatures, or they show nothing."""
-    signatures, t = watch.state.signatures, watch.clock.t
-    history, names = signatures.history, inputs(watch.plan.model)
+    signatures, t = runtime.state.signatures, runtime.clock.t
+    history, names = signatures.history, inputs(runtime.plan.model)
     if signatures.on and not fit_all(history, t):
         history.count = 0
     if not history.count:
@@ -41,12 +41,12 @@ def weigh(watch: Watch, node: str, earliest: float, latest: float = math.inf) ->
     z2[onsets[: len(z2)] > latest] = 0.0
     if not z2.size or (best := float(z2.max())) < SIGNIFICANT:
         return None
-    healthy = _healthy_peak(watch)
+    healthy = _healthy_peak(runtime)
     tempered = z2 / max(1.0, healthy / HEALTHY_PEAK, best / MOST_TRUSTED)
     ratios = np.exp((tempered - tempered.max()) / 2)
     owners = np.array([subject for subject, _ in names] * len(SHAPES))
-    suspects, fits = [], {subject: float(z2[:, owners == subject].max()) for subject in watch.subjects}
-    for subject in watch.subjects:
+    suspects, fits = [], {subject: float(z2[:, owners == subject].max()) for subject in runtime.subjects}
+    for subject in runtime.subjects:
         own = np.where(owners == subject, ratios, 0.0)
         row, column = np.unravel_index(np.argmax(own), own.shape)
         shape, size = SHAPES[column // len(names)], float(history.fits.size[row, column])
@@ -61,12 +61,12 @@ def weigh(watch: Watch, node: str, earliest: float, latest: float = math.inf) ->
                 node=node,
             )
         )
-    return Weights(sorted(suspects, key=lambda suspect: -(suspect.probability or 0.0)), best, fits, healthy)
+    return Posterior(sorted(suspects, key=lambda suspect: -(suspect.probability or 0.0)), best, fits, healthy)
 
 
-def _healthy_peak(watch: Watch) -> float:
-    signatures = watch.state.signatures
-    families = [subject.outside.signature for subject in watch.subjects.values()]
+def _healthy_peak(runtime: NodeRuntime) -> float:
+    signatures = runtime.state.signatures
+    families = [subject.outside.signature for subject in runtime.subjects.values()]
     if not (signatures.shapes.active or any(family.calibrated for family in families)):
         return 0.0
     peaks = [

@@ -8,7 +8,7 @@ from navwatch.monitor.checks.signature import RIVAL
 
 from . import evidence
 from .posterior import SIGNIFICANT, weigh
-from .verdict import Testimony
+from .verdict import AlarmedFilter
 
 UNEXPLAINED = 2.0
 """A later fault must fit this many times what the culprit has gained in that time, and what health would give."""
@@ -23,25 +23,25 @@ class Mark(NamedTuple):
     fit: float
 
 
-class Aftermath:
+class SecondFault:
     def __init__(self) -> None:
         self._mark: Mark | None = None
         self._rivals: set[str] = set()
 
-    def doubted(self, testimonies: Sequence[Testimony], culprit: str, opened: float) -> set[str]:
+    def doubted(self, filters: Sequence[AlarmedFilter], culprit: str, opened: float) -> set[str]:
         """The subjects that show a fault of their own."""
-        if weighed := [one for one in testimonies if one.weights and culprit in one.weights.fits]:
+        if weighed := [one for one in filters if one.posterior and culprit in one.posterior.fits]:
             self._rivals |= self._fits_since(weighed[0], culprit, opened)
-        names = {a.subject for one in testimonies for a in one.alarms if evidence.fails_alone(one.watch, a)}
+        names = {a.subject for one in filters for a in one.alarms if evidence.fails_alone(one.runtime, a)}
         return names | self._rivals
 
-    def _fits_since(self, one: Testimony, culprit: str, opened: float) -> set[str]:
-        first = weigh(one.watch, one.node.name, one.watch.state.earliest, opened)
-        mark, now = self._mark, Mark(one.node.name, one.watch.clock.t, first.fits[culprit] if first else 0.0)
+    def _fits_since(self, one: AlarmedFilter, culprit: str, opened: float) -> set[str]:
+        first = weigh(one.runtime, one.node.name, one.runtime.state.earliest, opened)
+        mark, now = self._mark, Mark(one.node.name, one.runtime.clock.t, first.fits[culprit] if first else 0.0)
         if mark is None or mark.node != now.node or mark.t > now.t:
             self._mark = now
             return set()
-        since = weigh(one.watch, now.node, mark.t)
+        since = weigh(one.runtime, now.node, mark.t)
         least = UNEXPLAINED * max(now.fit - mark.fit, since.healthy if since else 0.0, SIGNIFICANT)
         # What is left of the first fault fits best from the start of the span, and a new one from its own onset.
         if since and since.best > least and (since.suspects[0].onset or 0.0) > mark.t + (now.t - mark.t) / 8:
@@ -51,10 +51,10 @@ class Aftermath:
         return set()
 
 
-def unexplained(testimonies: Sequence[Testimony], culprit: str, opened: float) -> set[str]:
+def unexplained(filters: Sequence[AlarmedFilter], culprit: str, opened: float) -> set[str]:
     """A bad aid clears only the drifts that soon follow it. A later one may be its effect, or a real one."""
     late = set()
-    for one in testimonies:
-        soon = opened + max(SOON, SOON_EPOCHS * one.watch.period) if culprit in one.watch.sources else math.inf
+    for one in filters:
+        soon = opened + max(SOON, SOON_EPOCHS * one.runtime.period) if culprit in one.runtime.sources else math.inf
         late |= {alarm.subject for alarm in one.alarms if alarm.kind == "drift" and (alarm.since or 0.0) > soon}
     return late

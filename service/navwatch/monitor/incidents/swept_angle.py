@@ -7,10 +7,10 @@ displacement. No aid can tilt the vertical far, or put a heading out by more tha
 import math
 from collections.abc import Iterator, Sequence
 
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Alarm
 
-from .evidence import Clue
+from .evidence import Evidence
 
 TILT, HEADING = 0.35, math.pi
 RADIANS = {"rad/s": 1.0, "deg/s": math.radians(1), "deg/h": math.radians(1) / 3600, "rad/h": 1 / 3600}
@@ -19,28 +19,30 @@ QUICK = 300.0
 Slower ones are ships', which are as often in degrees an hour."""
 
 
-def _radians(watch: Watch, name: str) -> float:
+def _radians(runtime: NodeRuntime, name: str) -> float:
     """In a second, for one of the sensor's units. 0 if it is not known to be a gyro."""
-    unit, sensor = watch.plan.model.sensors[name].unit, watch.sensors[name].state
+    unit, sensor = runtime.plan.model.sensors[name].unit, runtime.sensors[name].state
     if unit:
         return RADIANS.get(unit.replace("°", "deg").lower(), 0.0)
     noise = sensor.dynamics.step.Q[0, 0] / max(sensor.dynamics.span, 1e-9)
     return float("gyro" in name.lower() and sensor.P1[0, 0] < min(QUICK * noise, 1e-4))
 
 
-def clues(watch: Watch, alarms: Sequence[Alarm]) -> Iterator[Clue]:
+def gather(runtime: NodeRuntime, alarms: Sequence[Alarm]) -> Iterator[Evidence]:
     """The first two of three axes are taken to be the level ones."""
-    for name in [alarm.subject for alarm in alarms if alarm.subject in watch.sensors]:
-        axes = watch.plan.model.sensors[name].states
-        for i, swept in enumerate(watch.sensors[name].hold.swept.tolist()):
-            angle = abs(swept) * _radians(watch, name)
+    for name in [alarm.subject for alarm in alarms if alarm.subject in runtime.sensors]:
+        axes = runtime.plan.model.sensors[name].states
+        for i, swept in enumerate(runtime.sensors[name].hold.swept.tolist()):
+            angle = abs(swept) * _radians(runtime, name)
             if angle > (TILT if len(axes) == 3 and i < 2 else HEADING):
                 turn = f"{math.degrees(angle):.0f} degrees"
-                yield Clue(name, True, f"the drift on {axes[i]} has added up to {turn}, more than an aid could be out")
+                yield Evidence(
+                    name, True, f"the drift on {axes[i]} has added up to {turn}, more than an aid could be out"
+                )
 
 
-def axis(watch: Watch, alarm: Alarm) -> str | None:
+def axis(runtime: NodeRuntime, alarm: Alarm) -> str | None:
     """A drift's is the one that has added up to most, which need not be the first that moved."""
-    if alarm.subject not in watch.sensors or not (swept := abs(watch.sensors[alarm.subject].hold.swept)).any():
+    if alarm.subject not in runtime.sensors or not (swept := abs(runtime.sensors[alarm.subject].hold.swept)).any():
         return alarm.axis
-    return watch.plan.model.sensors[alarm.subject].states[int(swept.argmax())]
+    return runtime.plan.model.sensors[alarm.subject].states[int(swept.argmax())]

@@ -6,16 +6,16 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from navwatch.monitor.alarms.book import STATISTICAL, Case, Opinion, began, timestamp
+from navwatch.monitor.alarms.book import STATISTICAL, IncidentSummary, IncidentTie, began, timestamp
 from navwatch.monitor.node import Node, Outputs
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Alarm, Incident, Suspect, Symptom
 from navwatch_protocol.topics import vehicle_name
 
 from . import cross_filter, wording
 from .posterior import weigh
-from .second_fault import Aftermath, unexplained
-from .verdict import Testimony, Verdict, decide
+from .second_fault import SecondFault, unexplained
+from .verdict import AlarmedFilter, Verdict, decide
 
 HEARD, LISTED = 8, 64
 """The most filters that are heard on each side, and alarms that are listed, however large the vehicle."""
@@ -28,7 +28,7 @@ SAME = 0.5
 
 
 @dataclass
-class Ledger:
+class IncidentLedger:
     """What outlasts a vehicle's nodes."""
 
     incidents: dict[str, Incident]
@@ -36,13 +36,13 @@ class Ledger:
 
 
 class Vehicle:
-    def __init__(self, name: str, outputs: Outputs, ledger: Ledger) -> None:
+    def __init__(self, name: str, outputs: Outputs, ledger: IncidentLedger) -> None:
         self.name, self._outputs, self._ledger = name, outputs, ledger
         self.nodes: dict[str, Node] = {}
         self._alarmed: dict[str, Node] = {}
         self._now: Incident | None = None
         """The incident as it was last reviewed, which may be later than it was last told."""
-        self._aftermath = Aftermath()
+        self._second_fault = SecondFault()
         self._devices: dict[str, str] = {}
         self._fit_at_close: dict[str, float] | None = None
         """By node, the best fit when the last incident closed of itself."""
@@ -53,7 +53,7 @@ class Vehicle:
         return self._now if self._now and told and self._now.seq >= told.seq else told or self._now
 
     def join(self, node: Node) -> None:
-        self.nodes[node.name], node.book.case = node, _Member(self, node)
+        self.nodes[node.name], node.book.incident_tie = node, _Member(self, node)
         self._note(node)
 
     def leave(self, node: Node) -> None:
@@ -66,21 +66,21 @@ class Vehicle:
         """The open incident, in words that are true now."""
         if not ((incident := self.incident) and incident.active):
             return None
-        if (watch := self._best_witness(incident)) is None:
+        if (runtime := self._reporting_filter(incident)) is None:
             return incident
-        return incident.model_copy(update={"message": wording.standing(incident, watch, idle)})
+        return incident.model_copy(update={"message": wording.standing(incident, runtime, idle)})
 
-    def _best_witness(self, incident: Incident) -> Watch | None:
+    def _reporting_filter(self, incident: Incident) -> NodeRuntime | None:
         """The filter on whose clock, and in whose units, the incident is told."""
         name = incident.suspects[0].node if incident.suspects else None
         node = self.nodes.get(name or "")
-        return node.watch if node and node.epochs else None
+        return node.runtime if node and node.epochs else None
 
-    def opinion(self) -> Opinion:
+    def summary(self) -> IncidentSummary:
         incident = self.incident
         if not (incident and incident.active):
-            return Case().opinion()
-        return Opinion(incident.culprit, incident.reason, incident.cleared, self._devices)
+            return IncidentTie().summary()
+        return IncidentSummary(incident.culprit, incident.reason, incident.cleared, self._devices)
 
     @contextlib.contextmanager
     def reviewing(self, node: Node, *, by_operator: bool = False) -> Iterator[None]:
@@ -102,38 +102,38 @@ class Vehicle:
             self._alarmed.pop(node.name, None)
 
     def _review(self, node: Node, last: Incident | None) -> None:
-        heard = [one for one in itertools.islice(self._alarmed.values(), HEARD) if one.watch]
+        heard = [one for one in itertools.islice(self._alarmed.values(), HEARD) if one.runtime]
         heard = [one for one in heard if all(one.kind(alarm.subject) == alarm.kind for alarm in _symptoms(one))]
         if not heard:  # They have no model yet, or a new one for which their alarms are being cleared.
             return
         if not (last and (last.active or self._is_back(node, last))):
             last = self._open(node, last)
-        testimonies = [_testimony(one, one.watch) for one in heard if one.watch]
+        filters = [_alarmed_filter(one, one.runtime) for one in heard if one.runtime]
         others = itertools.islice(self.nodes.values(), 4 * HEARD)
-        quiet = [one.watch for one in others if one.watch and one.epochs and not one.book.active()]
-        quiet = [watch for watch in quiet if watch.is_calm()]
+        quiet = [one.runtime for one in others if one.runtime and one.epochs and not one.book.active()]
+        quiet = [runtime for runtime in quiet if runtime.is_calm()]
         symptoms = [Symptom(node=one.name, subject=a.subject) for one in [*heard, node] for a in _symptoms(one)]
         listed = list({(s.node, s.subject): s for s in [*last.alarms, *symptoms]}.values())[:LISTED]
-        verdict = _named(last, decide(testimonies, quiet, last.since or 0.0))
-        self._now = now = self._judged(last.model_copy(update={"active": True, "alarms": listed}), verdict, testimonies)
-        self._devices = _suspect_devices(testimonies, quiet, now.cleared)
-        now.message = wording.standing(now, self._best_witness(now) or testimonies[0].watch)
-        if node.watch and (alarms := _symptoms(node)):
-            epochs = (node.watch.clock.t - max(alarm.since or 0.0 for alarm in alarms)) / node.watch.period
-            node.watch.state.review = 1 + int(
+        verdict = _named(last, decide(filters, quiet, last.since or 0.0))
+        self._now = now = self._judged(last.model_copy(update={"active": True, "alarms": listed}), verdict, filters)
+        self._devices = _suspect_devices(filters, quiet, now.cleared)
+        now.message = wording.standing(now, self._reporting_filter(now) or filters[0].runtime)
+        if node.runtime and (alarms := _symptoms(node)):
+            epochs = (node.runtime.clock.t - max(alarm.since or 0.0 for alarm in alarms)) / node.runtime.period
+            node.runtime.state.review = 1 + int(
                 min(max(epochs / (NAMED_REVIEWS if now.culprit else REVIEWS), 1), SLOWEST)
             )
 
-    def _judged(self, incident: Incident, verdict: Verdict, testimonies: list[Testimony]) -> Incident:
+    def _judged(self, incident: Incident, verdict: Verdict, filters: list[AlarmedFilter]) -> Incident:
         """Other subjects of the culprit's own device are neither cleared nor doubted."""
-        culprit, suspects, role = verdict.culprit, verdict.suspects, testimonies[0].watch.role
+        culprit, suspects, role = verdict.culprit, verdict.suspects, filters[0].runtime.role
         alarmed = list(dict.fromkeys(symptom.subject for symptom in incident.alarms))
         cleared = [name for name in alarmed if name in verdict.innocent]
         if culprit:
             others = [name for name in alarmed if role(name) != role(culprit) and name not in cleared]
-            doubts = self._aftermath.doubted(testimonies, culprit, incident.since or 0.0)
+            doubts = self._second_fault.doubted(filters, culprit, incident.since or 0.0)
             doubted = [name for name in others if name in doubts]
-            doubts |= unexplained(testimonies, culprit, incident.since or 0.0)
+            doubts |= unexplained(filters, culprit, incident.since or 0.0)
             cleared += [name for name in others if name not in doubts]
             suspects = [s for s in suspects if s.subject == culprit or (s.probability and s.subject not in doubted)]
             suspects += [Suspect(subject=name) for name in doubted]
@@ -142,19 +142,19 @@ class Vehicle:
 
     def _is_back(self, node: Node, last: Incident) -> bool:
         """Whether new alarms are those of the fault whose own had cleared."""
-        if self._fit_at_close is None or node.watch is None or last.t is None:
+        if self._fit_at_close is None or node.runtime is None or last.t is None:
             return False
-        since = weigh(node.watch, node.name, node.watch.state.closed)
-        whole = weigh(node.watch, node.name, node.watch.state.earliest)
+        since = weigh(node.runtime, node.name, node.runtime.state.closed)
+        whole = weigh(node.runtime, node.name, node.runtime.state.earliest)
         if whole and node.name in self._fit_at_close:
             return whole.best - self._fit_at_close[node.name] >= SAME * (since.best if since else 0.0)
         return any(began(alarm) <= last.t for alarm in _symptoms(node))
 
     def _open(self, node: Node, last: Incident | None) -> Incident:
         for one in itertools.islice(self.nodes.values(), 4 * HEARD):
-            if one.watch:
-                one.watch.state.earliest = one.watch.state.closed
-        self._aftermath, seq = Aftermath(), max(last.seq if last else 0, self._ledger.least_seq)
+            if one.runtime:
+                one.runtime.state.earliest = one.runtime.state.closed
+        self._second_fault, seq = SecondFault(), max(last.seq if last else 0, self._ledger.least_seq)
         return Incident(
             id=f"{vehicle_name(self.name)}-{seq + 1}",
             vehicle=self.name,
@@ -172,10 +172,10 @@ class Vehicle:
         self._now = last.model_copy(update={"active": False, "message": wording.closed(last)})
         fits = {}
         for name in {symptom.node for symptom in last.alarms} & self.nodes.keys():
-            if watch := self.nodes[name].watch:
-                watch.state.closed = watch.clock.t
-                if weights := weigh(watch, name, watch.state.earliest):
-                    fits[name] = weights.best
+            if runtime := self.nodes[name].runtime:
+                runtime.state.closed = runtime.clock.t
+                if posterior := weigh(runtime, name, runtime.state.earliest):
+                    fits[name] = posterior.best
         self._fit_at_close = None if by_operator else fits
 
     def _tell(self, incident: Incident, node: Node) -> None:
@@ -186,12 +186,12 @@ class Vehicle:
 
 
 @dataclass
-class _Member(Case):
+class _Member(IncidentTie):
     vehicle: Vehicle
     node: Node
 
-    def opinion(self) -> Opinion:
-        return self.vehicle.opinion()
+    def summary(self) -> IncidentSummary:
+        return self.vehicle.summary()
 
     def incident_seq(self) -> int:
         return incident.seq if (incident := self.vehicle.incident) else 0
@@ -207,19 +207,19 @@ def _symptoms(node: Node) -> list[Alarm]:
     return [alarm for alarm in node.book.active() if alarm.kind in STATISTICAL]
 
 
-def _testimony(node: Node, watch: Watch) -> Testimony:
+def _alarmed_filter(node: Node, runtime: NodeRuntime) -> AlarmedFilter:
     """Signatures cannot speak if a source in alarm has none."""
     alarms = _symptoms(node)
-    complete = all(watch.is_weighed(alarm.subject) for alarm in alarms)
-    return Testimony(node, watch, alarms, weigh(watch, node.name, watch.state.earliest) if complete else None)
+    complete = all(runtime.is_weighed(alarm.subject) for alarm in alarms)
+    return AlarmedFilter(node, runtime, alarms, weigh(runtime, node.name, runtime.state.earliest) if complete else None)
 
 
-def _suspect_devices(testimonies: list[Testimony], quiet: list[Watch], cleared: list[str]) -> dict[str, str]:
+def _suspect_devices(filters: list[AlarmedFilter], quiet: list[NodeRuntime], cleared: list[str]) -> dict[str, str]:
     """A quiet filter vouches only if it tests the subjects that are in alarm."""
-    subjects = {alarm.subject for one in testimonies for alarm in one.alarms}
-    vouching = [watch.plan.model.devices for watch in quiet if subjects <= watch.plan.alarming]
-    shared = cross_filter.shared_devices([one.watch.plan.model.devices for one in testimonies], vouching)
-    return {role: device for role, device in shared.items() if role not in map(testimonies[0].watch.role, cleared)}
+    subjects = {alarm.subject for one in filters for alarm in one.alarms}
+    vouching = [runtime.plan.model.devices for runtime in quiet if subjects <= runtime.plan.alarming]
+    shared = cross_filter.shared_devices([one.runtime.plan.model.devices for one in filters], vouching)
+    return {role: device for role, device in shared.items() if role not in map(filters[0].runtime.role, cleared)}
 
 
 def _named(incident: Incident, verdict: Verdict) -> Verdict:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from navwatch.monitor.intake.devices import role
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.wording import ADVICE, ago
 from navwatch_protocol.messages import Incident, Suspect
 
@@ -15,28 +15,28 @@ def _listed(names: Sequence[str], word: str) -> str:
     return f" {word} ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
 
 
-def _fault(suspect: Suspect, watch: Watch, t: float) -> str:
-    model, is_sensor = watch.plan.model, suspect.subject in watch.sensors
+def _fault(suspect: Suspect, runtime: NodeRuntime, t: float) -> str:
+    model, is_sensor = runtime.plan.model, suspect.subject in runtime.sensors
     verb = "is drifting" if is_sensor else {"noise": "is noisy", None: "is at fault"}.get(suspect.shape, "is off")
     device = f" ({role(suspect.subject, model.devices)} {suspect.device})" if suspect.device else ""
     text = f"{suspect.subject}{device} {verb}"
     text += f" on {suspect.axis}" if suspect.axis not in (None, suspect.subject) else ""
-    if suspect.size is not None and suspect.subject in watch.subjects:
-        text += f": about {watch.display(suspect.subject).say(suspect.size, '+', digits=2)}"
+    if suspect.size is not None and suspect.subject in runtime.subjects:
+        text += f": about {runtime.display(suspect.subject).say(suspect.size, '+', digits=2)}"
         text += " now, and growing" if suspect.shape == "ramp" else ", in a step"
     return text if suspect.onset is None else f"{text}. It began {ago(suspect.onset, t)}"
 
 
-def standing(incident: Incident, watch: Watch, idle: float = 0.0) -> str:
-    """`watch` is that of the filter that shows it best, which has been silent for `idle` seconds."""
-    model, t = watch.plan.model, watch.clock.t + idle
+def standing(incident: Incident, runtime: NodeRuntime, idle: float = 0.0) -> str:
+    """`runtime` is that of the filter that shows it best, which has been silent for `idle` seconds."""
+    model, t = runtime.plan.model, runtime.clock.t + idle
     if incident.culprit is None:
         names = [s.subject for s in incident.suspects if s.probability is None or s.probability >= 0.01]
         names = names if len(names) > 1 else [suspect.subject for suspect in incident.suspects]
         text = f"Cannot tell yet what is at fault{': ' + _listed(names, 'or') if names else ''}."
         text += "" if incident.since is None else f" The first alarm came {ago(incident.since, t)}."
     else:
-        text = f"{_fault(incident.suspects[0], watch, t)}."
+        text = f"{_fault(incident.suspects[0], runtime, t)}."
     text += f" Evidence: {incident.reason}."
     if incident.cleared:
         text += f" {_listed(incident.cleared, 'and')} {'are' if len(incident.cleared) > 1 else 'is'} sound."

@@ -14,7 +14,7 @@ DELAY = 60.0
 """Seconds by which a subject's own clock may be behind the node's."""
 
 
-class Clock(Struct):
+class NodeClock(Struct):
     least_period: Fixed[float]
     t: Time = 0.0
     """The latest of its subjects' times."""
@@ -32,19 +32,19 @@ class Clock(Struct):
 
 
 @kernel
-def is_new_boot(clock: Clock, epoch: Epoch) -> bool:
+def is_new_boot(clock: NodeClock, epoch: Epoch) -> bool:
     boot = scalar(epoch.boot)
     return boot != clock.boot and math.isfinite(boot + clock.boot)
 
 
 @kernel
-def is_delayed(clock: Clock, epoch: Epoch) -> bool:
+def is_delayed(clock: NodeClock, epoch: Epoch) -> bool:
     """Whether its time is one that a subject's own clock could have."""
     return clock.epochs > 0 and 0 <= clock.t - scalar(epoch.t) <= DELAY and not is_new_boot(clock, epoch)
 
 
 @kernel
-def tick(clock: Clock, epoch: Epoch, delayed: bool) -> bool:
+def tick(clock: NodeClock, epoch: Epoch, delayed: bool) -> bool:
     """Advance to the epoch, unless it is a delayed one, and count gaps in seq. False if its time is irregular."""
     t, seq, boot = scalar(epoch.t), scalar(epoch.seq), scalar(epoch.boot)
     elapsed = t - clock.t

@@ -11,7 +11,7 @@ STALE_PERIODS = 10
 FRESH, HELD, ZEROS = range(3)
 
 
-class Pulse(Struct):
+class UpdateTiming(Struct):
     fed: bool = False
     t: Time = 0.0
     interval: float = 0.0
@@ -31,12 +31,12 @@ def usual_interval(usual: float, latest: float) -> float:
 
 
 @kernel
-def is_news(pulse: Pulse, t: float) -> bool:
+def is_news(pulse: UpdateTiming, t: float) -> bool:
     return t > pulse.heard and (t > pulse.t or not pulse.fed)
 
 
 @kernel
-def feed(pulse: Pulse, t: float) -> float:
+def note_data(pulse: UpdateTiming, t: float) -> float:
     """Note that there was usable data. Returns the live time since there last was, which leaves gaps out."""
     elapsed = t - pulse.t if pulse.fed else 0.0
     live = min(elapsed, 2 * pulse.interval)

@@ -8,7 +8,7 @@ from navwatch.compiled import Snapshot, Struct, shift_times
 
 from . import units
 from .arrivals import Arrivals
-from .clock import DELAY, Clock, is_new_boot
+from .clock import DELAY, NodeClock, is_new_boot
 from .fields import Epoch, scalar
 from .freshness import stale_after
 from .validation import Complaint
@@ -53,7 +53,7 @@ class Losses:
 
 class Timekeeper:
     def __init__(
-        self, clock: Clock, state: Struct, runs_on: Callable[[float], bool | None], is_copy: Callable[[], bool]
+        self, clock: NodeClock, state: Struct, runs_on: Callable[[float], bool | None], is_copy: Callable[[], bool]
     ) -> None:
         """`state` is all that the node remembers, with the clock in it.
 

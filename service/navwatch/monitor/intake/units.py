@@ -9,7 +9,7 @@ import math
 from navwatch.compiled import Fixed, Struct
 from navwatch.compiled.jit import kernel
 
-from .clock import Clock
+from .clock import NodeClock
 
 NAMES = ("seconds", "milliseconds", "microseconds", "nanoseconds", "hours", "days")
 PER_SECOND = (1.0, 1e3, 1e6, 1e9, 1 / 3600, 1 / 86400)
@@ -52,19 +52,19 @@ def by_size(t: float) -> int:
 
 
 @kernel
-def is_slow(clock: Clock) -> bool:
+def is_slow(clock: NodeClock) -> bool:
     return clock.period > SLOW * clock.least_period
 
 
 @kernel
-def vote(unit: Unit, clock: Clock, movement: float, due: float) -> None:
+def vote(unit: Unit, clock: NodeClock, movement: float, due: float) -> None:
     """`due` is the variance of an axis's movement, if t is in seconds."""
     still = STILL if unit.declared and _matching(clock.period / clock.least_period) else VERY_STILL
     unit.votes = unit.votes + 1 if movement * movement < still * due else max(unit.votes - 1, 0)
 
 
 @kernel
-def judge_unit(unit: Unit, clock: Clock) -> None:
+def judge_unit(unit: Unit, clock: NodeClock) -> None:
     slowness, found = clock.period / clock.least_period, by_size(clock.t)
     if not (found or is_slow(clock) or slowness < 1 / SLOW) or 0.8 < unit.pace < 1.25:
         unit.wrong, unit.run, unit.votes = SECONDS, 0, 0

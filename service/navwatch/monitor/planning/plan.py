@@ -12,26 +12,26 @@ import numpy as np
 from navwatch.compiled import Layout
 from navwatch.errors import suggest
 from navwatch.monitor import checks
-from navwatch.monitor.alarms.drift_clearing import Hold
+from navwatch.monitor.alarms.drift_clearing import DriftClearing
 from navwatch.monitor.alarms.latch import Latch
-from navwatch.monitor.checks.detectable_drift import Outlook
+from navwatch.monitor.checks.detectable_drift import Detectability
 from navwatch.monitor.checks.family import ALARM, Allotment, SensorSetup, SourceSetup, Test
 from navwatch.monitor.checks.schedule import Schedule
 from navwatch.monitor.glr.signatures import Signatures
-from navwatch.monitor.intake.clock import Clock
+from navwatch.monitor.intake.clock import NodeClock
 from navwatch.monitor.intake.fields import Epoch, keys
 from navwatch.monitor.intake.frames import Framer
-from navwatch.monitor.intake.freshness import Pulse
+from navwatch.monitor.intake.freshness import UpdateTiming
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.intake.resets import ResetField
 from navwatch.monitor.intake.units import Unit
 from navwatch.monitor.state import NodeState, WatchedData, WatchedSensor, WatchedSource
 from navwatch.monitor.subjects.jumps import Jump
-from navwatch.monitor.subjects.observability import Sight
+from navwatch.monitor.subjects.observability import Observability
 from navwatch.monitor.subjects.raw_differences import Differences
 from navwatch.monitor.subjects.sensor import SensorState
 from navwatch.monitor.subjects.source import SourceState
-from navwatch.monitor.thresholds.learner import Learner, Trust
+from navwatch.monitor.thresholds.learner import FilterConsistency, Learner
 from navwatch.monitor.thresholds.scatter import Scatter
 from navwatch_protocol.model import Model, Source
 
@@ -52,7 +52,7 @@ class Plan:
         limits: Limits,
         schedule: Schedule | None = None,
         *,
-        surveying: bool = False,
+        calibrating: bool = False,
     ) -> None:
         check_limits(model, limits)
         pinned = schedule.sensors if schedule else {}
@@ -60,8 +60,8 @@ class Plan:
             raise ValueError(f"schedule: it is for a sensor {min(strangers)!r}, which the model does not have")
         self.model, self.detection, self.framer = model, detection, Framer(model)
         self._epoch, self._noise = Epoch.planned(model), Noise.planned(model)
-        self._surveying, self._pinned = surveying, pinned.keys()
-        self._learns = surveying or (detection.learn and detection.pfa is None)
+        self._calibrating, self._pinned = calibrating, pinned.keys()
+        self._learns = calibrating or (detection.learn and detection.pfa is None)
         allotted = budget.allot(model, detection)
         self.sensors = {
             name: SensorSetup(
@@ -90,13 +90,13 @@ class Plan:
         }
         self._blueprint = NodeState(
             epoch=self._epoch,
-            clock=Clock(least_period=1 / model.rate),
+            clock=NodeClock(least_period=1 / model.rate),
             unit=Unit(declared="rate" in model.model_fields_set),
             sensors=[self._sensor(setup) for setup in self.sensors.values()],
             sources=[self._source(setup) for setup in self.sources.values()],
-            data=WatchedData(latch=self._latch([]), pulse=Pulse()),
+            data=WatchedData(latch=self._latch([]), pulse=UpdateTiming()),
             reset_field=ResetField(),
-            trust=Trust(surveying=surveying, conservative=model.conservative),
+            trust=FilterConsistency(calibrating=calibrating, conservative=model.conservative),
             signatures=Signatures.planned(model, self._noise, on=False, learns=False),
         )
         self.layout = Layout(self._blueprint)
@@ -122,7 +122,7 @@ class Plan:
         return Layout(dataclasses.replace(self._blueprint, signatures=signatures))
 
     def _learner(self, setup: SensorSetup | SourceSetup, width: int, tolerance: float) -> Learner:
-        learns = self._surveying or (self._learns and not setup.subject.is_tuned and setup.name not in self._pinned)
+        learns = self._calibrating or (self._learns and not setup.subject.is_tuned and setup.name not in self._pinned)
         gauges = [gauge for gauges in setup.gauges.values() for gauge in gauges]
         calibrated = bool(setup.subject.levels)
         return Learner(
@@ -131,7 +131,7 @@ class Plan:
 
     def _latch(self, tests: list[Test]) -> Latch:
         return Latch(
-            confirm=sys.maxsize if self._surveying else self.detection.confirm,
+            confirm=sys.maxsize if self._calibrating else self.detection.confirm,
             clear_ratio=self.detection.clear_ratio,
             clear_time=self.detection.clear_time,
             tests=tests,
@@ -148,11 +148,11 @@ class Plan:
             outside=outside,
             differences=Differences.planned(difference, state.n),
             state=state,
-            sight=Sight.planned(state.n),
+            sight=Observability.planned(state.n),
             checks=families,
             latch=self._latch(list(setup.tests.values())),
-            hold=Hold(swept=np.zeros(state.n), furthest=np.zeros(state.n), settled=np.zeros(state.n)),
-            outlook=Outlook.planned(state, sum(family.references() for family in checks.each(families))),
+            hold=DriftClearing(swept=np.zeros(state.n), furthest=np.zeros(state.n), settled=np.zeros(state.n)),
+            outlook=Detectability.planned(state, sum(family.references() for family in checks.each(families))),
         )
 
     def _source(self, setup: SourceSetup) -> WatchedSource:

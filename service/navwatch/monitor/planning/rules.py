@@ -26,7 +26,7 @@ class Rules:
     limits: Limits = field(default_factory=Limits)
     nodes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     schedules: Mapping[str, Schedule] = field(default_factory=dict)
-    surveying: bool = False
+    calibrating: bool = False
     """For a calibration: the runs are healthy, so all is learnt from and nothing alarms."""
     _plans: WeakValueDictionary[str, Plan] = field(default_factory=WeakValueDictionary, init=False, repr=False)
 
@@ -62,7 +62,7 @@ class Rules:
         model, schedule = self.model(node, published), self.schedules.get(node)
         key = json.dumps([model.model_dump(exclude_unset=True), model.model_dump(), node if schedule else None])
         if (plan := self._plans.get(key)) is None:
-            plan = self._plans[key] = Plan(model, self.detection, self.limits, schedule, surveying=self.surveying)
+            plan = self._plans[key] = Plan(model, self.detection, self.limits, schedule, calibrating=self.calibrating)
         return plan
 
 

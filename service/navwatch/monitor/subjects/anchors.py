@@ -111,7 +111,7 @@ def rewind(anchors: Anchors) -> None:
 
 
 @kernel
-def look_back(anchors: Anchors, sensor: SensorState, age: float, out: Reference) -> bool:
+def carry_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Reference) -> bool:
     """Carry the youngest anchor that is fit for that age to the present, over as many states as `out` has.
 
     False if there is none. Between one `rewind` and the next, the ages must rise and `out` must keep its size.

@@ -15,7 +15,7 @@ from navwatch.stats.cr2 import MU_FLOOR
 
 from .sensor import RUNNING, SensorState, is_restarting
 
-LESSON = MU_FLOOR - 1
+LEAST_GAIN = MU_FLOOR - 1
 """The share of P1 that must be learnt for it to count."""
 PATIENCE = 5
 """An axis is lost after this many of its usual intervals between lessons."""
@@ -23,7 +23,7 @@ DEBT = 0.2
 """Variance that grows with no noise to explain it is set against later learning, up to this share of P1."""
 
 
-class Sight(Struct):
+class Observability(Struct):
     t: Times
     interval: Vector
     """For each axis: when its last lesson ended, and the usual time between them."""
@@ -39,7 +39,7 @@ class Sight(Struct):
 
 
 @kernel
-def learn(sight: Sight, sensor: SensorState) -> None:
+def note_gain(sight: Observability, sensor: SensorState) -> None:
     for i in range(sensor.n):
         if is_restarting(sensor, i):
             sight.learnt[i] = sight.added[i] = 0.0
@@ -52,14 +52,14 @@ def learn(sight: Sight, sensor: SensorState) -> None:
         learnt = sight.learnt[i] + gain
         sight.learnt[i] = learnt if learnt > -DEBT * sensor.P1[i, i] else -DEBT * sensor.P1[i, i]
         sight.added[i] += noise
-        if sight.learnt[i] > LESSON * sensor.P1[i, i]:
+        if sight.learnt[i] > LEAST_GAIN * sensor.P1[i, i]:
             usual = max(sight.interval[i], sensor.pulse.interval, STALE_SECONDS / PATIENCE)
             sight.interval[i] = usual_interval(usual, sensor.t - sight.t[i])  # A blind spell can only double it.
             sight.t[i], sight.learnt[i], sight.added[i] = sensor.t, 0.0, 0.0
 
 
 @kernel
-def sees(sight: Sight, sensor: SensorState, i: int) -> bool:
+def is_observable(sight: Observability, sensor: SensorState, i: int) -> bool:
     """A settled filter may be slow over a lesson, but it keeps up with the noise."""
     patience = max(STALE_SECONDS, PATIENCE * sight.interval[i])
     keeping_up = sensor.t - sight.gained[i] <= patience and sight.learnt[i] > 0.5 * sight.added[i] > 0

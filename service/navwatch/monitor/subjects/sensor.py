@@ -8,7 +8,7 @@ import numpy as np
 from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Epoch
-from navwatch.monitor.intake.freshness import Pulse
+from navwatch.monitor.intake.freshness import UpdateTiming
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.intake.rounding import rounding_step
 from navwatch.monitor.intake.validation import Flaw
@@ -29,7 +29,7 @@ UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
 """How the references stand. In the middle two, they are to start with the next usable estimate."""
 
 
-class Normal(Struct):
+class HeldReference(Struct):
     """The reference from which the estimate had moved furthest when the alarm was raised."""
 
     reference: Reference
@@ -60,7 +60,7 @@ class SensorState(Struct):
     epoch: Fixed[Epoch]
     dynamics: Dynamics
     flaw: Flaw
-    pulse: Pulse
+    pulse: UpdateTiming
 
     t: Time = 0.0
     x: Vector
@@ -91,7 +91,7 @@ class SensorState(Struct):
     """The largest of each axis's recent movements from one estimate to the next."""
     kick: Vector
     """What is left in each axis of the movements that wild innovations caused."""
-    normal: Normal
+    normal: HeldReference
 
     phase: int = UNSTARTED
     declared: bool = False
@@ -115,7 +115,7 @@ class SensorState(Struct):
             epoch=epoch,
             dynamics=Dynamics.planned(model, sensor, noise),
             flaw=Flaw(),
-            pulse=Pulse(),
+            pulse=UpdateTiming(),
             x=np.zeros(m),
             P1=np.zeros((m, m)),
             W=np.zeros((n, n)),
@@ -131,7 +131,7 @@ class SensorState(Struct):
             stride=np.zeros(n),
             kick=np.zeros(n),
             previous_P1=np.zeros((m, m)),
-            normal=Normal(reference=Reference.blank(m), scales=np.ones(n)),
+            normal=HeldReference(reference=Reference.blank(m), scales=np.ones(n)),
             restart_axis=np.zeros(n),
             sent=Reference.blank(m),
         )

@@ -9,7 +9,7 @@ from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Times, Vecto
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import Epoch, Field, gather, is_all_zero, keys
-from navwatch.monitor.intake.freshness import FRESH, ZEROS, Pulse, freshness
+from navwatch.monitor.intake.freshness import FRESH, ZEROS, UpdateTiming, freshness
 from navwatch.monitor.intake.rounding import digits
 from navwatch.monitor.intake.validation import (
     INDEFINITE,
@@ -67,7 +67,7 @@ class SourceState(Struct):
     sent_R: Fixed[Field]
     sent_H: Fixed[Field]
     flaw: Flaw
-    pulse: Pulse
+    pulse: UpdateTiming
     unused: bool = False
 
     t: Time = 0.0
@@ -116,7 +116,7 @@ class SourceState(Struct):
             sent_R=R,
             sent_H=H,
             flaw=Flaw(),
-            pulse=Pulse(),
+            pulse=UpdateTiming(),
             d=np.zeros(s),
             absent=np.zeros(s),
             width=s,
@@ -269,7 +269,7 @@ def whiten(source: SourceState) -> bool:
 
 
 @kernel
-def is_wild(source: SourceState) -> bool:
+def is_outlier(source: SourceState) -> bool:
     """Whether the newest innovation is an outlier that came from nowhere."""
     return bool(source.nis > source.radii2[source.width - 1]) and source.nis > 10 * source.ring.nis[row(source.ring, 1)]
 

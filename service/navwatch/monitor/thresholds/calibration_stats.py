@@ -4,12 +4,12 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Self
 
-from navwatch.monitor.node_runtime import Watch
+from navwatch.monitor.node_runtime import NodeRuntime
 
 from . import learner as learning
 from . import scatter
-from .learner import Learner, Trust, supported
-from .peaks import Gauge
+from .learner import FilterConsistency, Learner, supported
+from .peaks import PeakTracker
 from .scatter import Scatter
 
 SIGNATURES = ("/shapes", "/noises")
@@ -17,7 +17,7 @@ SIGNATURES = ("/shapes", "/noises")
 
 
 @dataclass
-class Lessons:
+class CalibrationStats:
     learners: dict[str, Learner]
     keys: dict[str, dict[str, tuple[str, slice]]]
     """For each subject, by key of its levels: the learner that has the gauges, and which they are."""
@@ -27,23 +27,23 @@ class Lessons:
     unit: float
 
     @classmethod
-    def of(cls, watch: Watch) -> Self:
-        learners = {name: _copy(subject.learner) for name, subject in watch.subjects.items()}
+    def of(cls, runtime: NodeRuntime) -> Self:
+        learners = {name: _copy(subject.learner) for name, subject in runtime.subjects.items()}
         keys: dict[str, dict[str, tuple[str, slice]]] = {name: {} for name in learners}
-        for name, setup in (watch.plan.sensors | watch.plan.sources).items():
+        for name, setup in (runtime.plan.sensors | runtime.plan.sources).items():
             first = 0
             for key, gauges in setup.gauges.items():
                 keys[name][key], first = (name, slice(first, first + len(gauges))), first + len(gauges)
-        signatures, widths = watch.state.signatures, {}
+        signatures, widths = runtime.state.signatures, {}
         if signatures.on:
             learners |= dict(zip(SIGNATURES, map(_copy, (signatures.shapes, signatures.noises)), strict=True))
-            for name, subject in watch.subjects.items():
+            for name, subject in runtime.subjects.items():
                 own = subject.outside.signature
                 if own.source < 0 or signatures.aids[own.source].has_H:
                     keys[name]["signature"] = SIGNATURES[0], slice(own.first, own.first + own.width)
                 if own.source >= 0 and signatures.aids[own.source].has_H:
                     keys[name]["noise"], widths[name] = (SIGNATURES[1], slice(own.source, own.source + 1)), own.width
-        return cls(learners, keys, list(watch.sources), widths, signatures.history.unit)
+        return cls(learners, keys, list(runtime.sources), widths, signatures.history.unit)
 
     def add(self, other: Self) -> None:
         """Another run's. A subject whose model differs there keeps what it has."""
@@ -71,7 +71,7 @@ class Lessons:
 
     def levels(self, subject: str) -> dict[str, list[float]]:
         """As factors on the variances that the filter claims."""
-        levels, trust = {}, Trust(surveying=True, conservative=False)
+        levels, trust = {}, FilterConsistency(calibrating=True, conservative=False)
         for name in self.keys:
             if name in self.sources:
                 trust.loudest = max(trust.loudest, learning.loudest(self.learners[name].scatter, scatter.SQUARES))
@@ -88,7 +88,10 @@ class Lessons:
 
 def _copy(live: Learner) -> Learner:
     """With its latest samples counted too, since the run was healthy."""
-    gauges = [Gauge(**{f.name: getattr(gauge, f.name) for f in dataclasses.fields(Gauge)}) for gauge in live.gauges]
+    gauges = [
+        PeakTracker(**{f.name: getattr(gauge, f.name) for f in dataclasses.fields(PeakTracker)})
+        for gauge in live.gauges
+    ]
     for gauge in gauges:
         gauge.peak = max(gauge.peak, gauge.older, gauge.recent)
     sums = Scatter.planned(live.scatter.past.shape[1])

@@ -9,7 +9,7 @@ from navwatch.compiled import Fixed, Struct
 from navwatch.compiled.jit import kernel
 
 from . import scatter as sums
-from .peaks import Gauge, margin, settle
+from .peaks import PeakTracker, margin, settle
 from .scatter import Scatter
 
 RATE = 2.5
@@ -31,10 +31,10 @@ SETTLED = 1000.0
 """Beyond this evidence peaks count for ever less, so that noise which creeps up cannot be learnt without bound."""
 
 
-class Trust(Struct):
+class FilterConsistency(Struct):
     """What is known of a node's filter as a whole."""
 
-    surveying: Fixed[bool]
+    calibrating: Fixed[bool]
     """The run is known to be healthy, and is only being measured."""
     conservative: Fixed[bool]
     """The model says so, and no threshold is widened."""
@@ -57,7 +57,7 @@ class Learner(Struct):
     """False where the user has said what the thresholds are."""
     calibrated: Fixed[bool] = False
     tolerance: Fixed[float]
-    gauges: list[Gauge]
+    gauges: list[PeakTracker]
     scatter: Scatter
     samples: int = 0
     due: int = PERIOD
@@ -72,7 +72,7 @@ class Learner(Struct):
 
 
 @kernel
-def count(learner: Learner, trust: Trust, interval: float) -> None:
+def count(learner: Learner, trust: FilterConsistency, interval: float) -> None:
     """After each sample has been noted and checked."""
     learner.samples, learner.seconds = learner.samples + 1, learner.seconds + interval
     learner.evidence += 0.0 if trust.at_rest else min(RATE * interval, 1.0)
@@ -84,17 +84,17 @@ def count(learner: Learner, trust: Trust, interval: float) -> None:
 
 
 @kernel
-def _review(learner: Learner, trust: Trust) -> None:
+def _review(learner: Learner, trust: FilterConsistency) -> None:
     if learner.spoilt:
         sums.forget_latest(learner.scatter)
-    elif learner.evidence > OUTGROWN and not trust.surveying:
+    elif learner.evidence > OUTGROWN and not trust.calibrating:
         sums.fade(learner.scatter)
     # The windowed tests are about to begin, so the first samples cannot wait.
     for _ in range(2 if learner.samples <= 2 * PERIOD else 1):
         sums.age(learner.scatter)
     sums.judge(learner.scatter, learner.tolerance, not trust.ever_alarmed)
     for gauge in learner.gauges:
-        if trust.surveying:
+        if trust.calibrating:
             gauge.peak = max(gauge.peak, gauge.recent)
         elif learner.spoilt:
             gauge.recent = gauge.older = 0.0
@@ -131,7 +131,7 @@ def highest_peak(learner: Learner) -> float:
 
 
 @kernel
-def _by_law(gauge: Gauge, scatter: Scatter) -> float:
+def _by_law(gauge: PeakTracker, scatter: Scatter) -> float:
     """The factor that normal noise of the learnt scatter and correlation needs."""
     largest = 0.0
     for i in range(scatter.past.shape[1]):
@@ -140,12 +140,12 @@ def _by_law(gauge: Gauge, scatter: Scatter) -> float:
             factor = sums.mean(scatter, sums.SQUARES, i) * inflated
             if gauge.window > 1:
                 factor = max(factor, gauge.exposure * sums.slow(scatter, i) * min(gauge.window / scatter.block, 1.0))
-            largest = max(largest, factor * sums.doubt(scatter, i))
+            largest = max(largest, factor * sums.student_t_factor(scatter, i))
     return largest if largest else 1.0
 
 
 @kernel
-def _wanted(learner: Learner, gauge: Gauge, trust: Trust, unit: float, in_service: bool) -> float:
+def _wanted(learner: Learner, gauge: PeakTracker, trust: FilterConsistency, unit: float, in_service: bool) -> float:
     """The factor that a gauge's past calls for. `unit`, if not 0, is the least, and what peaks are measured against."""
     highest = max(highest_peak(learner), 0.0 if unit else trust.highest) if gauge.own < 1 else gauge.peak
     least = _by_law(gauge, learner.scatter) if gauge.exposure else unit
@@ -158,7 +158,7 @@ def _wanted(learner: Learner, gauge: Gauge, trust: Trust, unit: float, in_servic
 
 
 @kernel
-def supported(learner: Learner, gauge: Gauge, trust: Trust, unit: float, in_service: bool) -> float:
+def supported(learner: Learner, gauge: PeakTracker, trust: FilterConsistency, unit: float, in_service: bool) -> float:
     """The factor on a gauge's threshold. The louder a young filter's innovations, the wider it is."""
     loud, youth = max(trust.loudest, loudest(learner.scatter, sums.SQUARES)), (YOUTH / max(learner.evidence, 1.0)) ** 2
     early = max(unit, 1.0) * min(loud * min(youth, WIDEST), WIDEST)
@@ -171,13 +171,13 @@ def supported(learner: Learner, gauge: Gauge, trust: Trust, unit: float, in_serv
 
 
 @kernel
-def retune(learner: Learner, trust: Trust, unit: float) -> None:
+def retune(learner: Learner, trust: FilterConsistency, unit: float) -> None:
     learner.active = learner.learns and (trust.odd or learner.scatter.odd)
     spread, noise = math.inf, max(trust.noise, loudest(learner.scatter, sums.FAR))
     widest = 1.0 if trust.conservative else max(EXPLICABLE * noise, 1.0)
     for gauge in learner.gauges:
         gauge.scale = gauge.given
-        if learner.active and not trust.surveying:
+        if learner.active and not trust.calibrating:
             gauge.scale = supported(learner, gauge, trust, unit, True)
             gauge.scale = min(gauge.scale, widest)
         spread = min(spread, gauge.scale) if gauge.clipped else spread

@@ -7,7 +7,7 @@ from navwatch.monitor.state import NodeState, WatchedSensor, WatchedSource
 from navwatch.monitor.subjects.sensor import is_restarting
 
 from . import learner as learning
-from .learner import Trust, count, retune
+from .learner import FilterConsistency, count, retune
 from .scatter import FAR, SQUARES, note
 
 LEAST_LEARNT = 1e-5
@@ -15,14 +15,14 @@ LEAST_LEARNT = 1e-5
 
 
 @kernel
-def learn_from_source(watched: WatchedSource, trust: Trust) -> None:
+def learn_from_source(watched: WatchedSource, trust: FilterConsistency) -> None:
     source = watched.state
     note(watched.learner.scatter, source.ring.z[source.ring.newest], source.absent)
     count(watched.learner, trust, source.pulse.interval)
 
 
 @kernel
-def learn_from_sensor(watched: WatchedSensor, trust: Trust) -> None:
+def learn_from_sensor(watched: WatchedSensor, trust: FilterConsistency) -> None:
     """In a consistent filter, each movement of the estimate has the variance that the filter says it has learnt."""
     sensor, usable = watched.state, False
     sigmas, unusable = sensor.sent.mean[: sensor.n], sensor.lacking
@@ -55,7 +55,7 @@ def tune(node: NodeState) -> None:
         source.state.radius2 = source.state.radii2[source.state.s - 1] * source.learner.spread
     for sensor in node.sensors:
         retune(sensor.learner, trust, 0.0)
-        sensor.state.by_axis = sensor.learner.active or sensor.learner.calibrated or trust.surveying
+        sensor.state.by_axis = sensor.learner.active or sensor.learner.calibrated or trust.calibrating
     if node.signatures.on:
         _weigh_channels(node)
         retune(node.signatures.shapes, trust, node.signatures.history.unit)
@@ -70,7 +70,7 @@ def _weigh_channels(node: NodeState) -> None:
         aid, learner = node.signatures.aids[k], node.sources[k].learner
         for i in range(len(aid.long_run)):
             aid.long_run[i], aid.roughness[i] = aid.given[0, i], aid.given[1, i]
-            if learner.active and not node.trust.surveying:
+            if learner.active and not node.trust.calibrating:
                 aid.long_run[i] = learning.long_run(learner, i, True)
                 aid.roughness[i] = learning.roughness(learner, i, True)
             if aid.has_H:

@@ -7,7 +7,7 @@ from navwatch.compiled import Fixed, Struct
 from navwatch.compiled.jit import kernel
 
 
-class Caution(NamedTuple):
+class MarginPolicy(NamedTuple):
     """How a kind of statistic is kept clear of its healthy peak. Peaks are ratios to the exact threshold."""
 
     margin: float
@@ -25,15 +25,15 @@ class Caution(NamedTuple):
     """Outliers must be shrunk for it, or one alone would hold it over its threshold for a whole window."""
 
 
-SAMPLE = Caution(4.0, 0.6, exposure=1.0)
-SCATTER = Caution(4.0, 0.6, exposure=0.45, clipped=True)
-OFFSET = Caution(4.0, 0.6, exposure=1.0)
-DRIFT = Caution(3.6, 0.5, lagging=1.8, own=0.7, brief=16.0)
-SIGNATURE = Caution(2.5, 0.5, lagging=1.3, own=0.3)
-NOISE = Caution(4.0, 0.5)
+SAMPLE = MarginPolicy(4.0, 0.6, exposure=1.0)
+SCATTER = MarginPolicy(4.0, 0.6, exposure=0.45, clipped=True)
+OFFSET = MarginPolicy(4.0, 0.6, exposure=1.0)
+DRIFT = MarginPolicy(3.6, 0.5, lagging=1.8, own=0.7, brief=16.0)
+SIGNATURE = MarginPolicy(2.5, 0.5, lagging=1.3, own=0.3)
+NOISE = MarginPolicy(4.0, 0.5)
 
 
-class Gauge(Struct):
+class PeakTracker(Struct):
     margin: Fixed[float]
     knee: Fixed[float]
     lagging: Fixed[float]
@@ -55,12 +55,12 @@ class Gauge(Struct):
     """That last, from the node's youth and from after it."""
 
 
-def gauge(caution: Caution, window: float, given: float) -> Gauge:
-    return Gauge(**caution._asdict(), window=window, given=given, scale=given)
+def gauge(policy: MarginPolicy, window: float, given: float) -> PeakTracker:
+    return PeakTracker(**policy._asdict(), window=window, given=given, scale=given)
 
 
 @kernel
-def scaled(gauge: Gauge, statistic: float, threshold: float) -> float:
+def scaled(gauge: PeakTracker, statistic: float, threshold: float) -> float:
     """Note a check, and return its threshold as learnt."""
     if statistic > gauge.recent * threshold:
         gauge.recent = min(statistic / threshold, 1e100)
@@ -68,7 +68,7 @@ def scaled(gauge: Gauge, statistic: float, threshold: float) -> float:
 
 
 @kernel
-def settle(gauge: Gauge, pace: float, young: bool, fading: float) -> None:
+def settle(gauge: PeakTracker, pace: float, young: bool, fading: float) -> None:
     """End a period. A statistic that is still rising may be a drift, so a peak counts only once it has passed."""
     if gauge.recent < gauge.older:
         if young:
@@ -79,7 +79,7 @@ def settle(gauge: Gauge, pace: float, young: bool, fading: float) -> None:
 
 
 @kernel
-def margin(gauge: Gauge, peak: float, interval: float, in_service: bool) -> float:
+def margin(gauge: PeakTracker, peak: float, interval: float, in_service: bool) -> float:
     """The factor between a healthy peak and its threshold. One that the exact threshold clears well is left at that."""
     whole = gauge.margin * (gauge.lagging if in_service else 1.0)
     whole *= 1 + gauge.brief * interval / gauge.window if gauge.brief else 1.0

@@ -175,7 +175,7 @@ def inflation(scatter: Scatter, i: int, window: float) -> float:
 
 
 @kernel
-def doubt(scatter: Scatter, i: int) -> float:
+def student_t_factor(scatter: Scatter, i: int) -> float:
     """By this factor a t distribution's tail is wider than the normal one, in variance, near six sigmas."""
     rho2 = correlation(scatter, i) ** 2
     return float(1 + 18 / max(scatter.past[COUNT, i] * (1 - rho2) / (1 + rho2), 6.0))

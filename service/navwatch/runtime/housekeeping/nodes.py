@@ -51,7 +51,7 @@ class _Watch:
     saved: float = -float("inf")
     saved_at: tuple[int, int] = (-1, -1)
     posted: float = 0.0
-    gist: object = None
+    change_key: object = None
     """When its status last went out, and what that came to."""
     plotted: int = 0
     """`taken`, at its last point in the history."""
@@ -111,9 +111,9 @@ class Rounds:
         watch = self._watch(node)
         return node.epochs == watch.epochs and (not watch.taken or self.age(node) > self._timeout(node))
 
-    def gist(self, node: NodeView) -> object:
+    def change_key(self, node: NodeView) -> object:
         """It changes when the node's status has news, and is far quicker to work out."""
-        return node.gist(), self.is_silent(node), self.unread, self._link.lanes.is_apart(node.name)
+        return node.change_key(), self.is_silent(node), self.unread, self._link.lanes.is_apart(node.name)
 
     def status(self, node: NodeView) -> Json:
         silent = self.is_silent(node)
@@ -153,9 +153,9 @@ class Rounds:
             watch.note_epochs(node, now)
         self._check_link(node, watch, spoke)
         self.shelves.end_due(node.name)
-        gist, pause = self.gist(node), SLOWEST if self._inbox.behind else len(self._fleet.nodes) / STATUSES
-        if gist != watch.gist or pause <= PERIOD or now - watch.posted > min(pause, SLOWEST) - PERIOD / 2:
-            watch.posted, watch.gist = now, gist
+        change_key, pause = self.change_key(node), SLOWEST if self._inbox.behind else len(self._fleet.nodes) / STATUSES
+        if change_key != watch.change_key or pause <= PERIOD or now - watch.posted > min(pause, SLOWEST) - PERIOD / 2:
+            watch.posted, watch.change_key = now, change_key
             self._post(node, watch)
         if node.model is None:
             return

@@ -177,7 +177,7 @@ class Metrics:
         return body
 
     def _node(self, node: NodeView, before: object, kept: Chunks | None) -> Chunks:
-        now = self._rounds.gist(node), node.epochs, node.rejected, node.shed, sum(node.messages.values())
+        now = self._rounds.change_key(node), node.epochs, node.rejected, node.shed, sum(node.messages.values())
         at_rest = now == before and self._rounds.is_silent(node)
         chunks = kept if kept and at_rest else _encoded(_node_lines(node, self._rounds.status(node)))
         self._last[node.name] = now, chunks if at_rest else None
