@@ -40,18 +40,20 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
-    sensor, latch, held = watched.state, watched.latch, watched.hold
-    judge(latch, sensor.t, note_data(sensor.pulse, sensor.t), drift_clearing.is_back(held, sensor, latch.clear_ratio))
-    if latch.active and held.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
-        sensor.normal.run, sensor.normal.ratio = -1, 0.0
+    sensor, latch, clearing = watched.state, watched.latch, watched.clearing
+    judge(
+        latch, sensor.t, note_data(sensor.timing, sensor.t), drift_clearing.is_back(clearing, sensor, latch.clear_ratio)
+    )
+    if latch.active and clearing.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
+        sensor.held.run, sensor.held.ratio = -1, 0.0
         _offer(watched.checks, sensor)
-        if sensor.normal.ratio > latch.clear_ratio:
-            drift_clearing.keep_reference(held, sensor)
+        if sensor.held.ratio > latch.clear_ratio:
+            drift_clearing.keep_reference(clearing, sensor)
     if not latch.active:
-        held.kind = drift_clearing.FREE
-    sensor.normal.away = drift_clearing.has_reference(held) and latch.quiet < 0
+        clearing.kind = drift_clearing.FREE
+    sensor.held.away = drift_clearing.has_reference(clearing) and latch.quiet < 0
     if latch.quiet < 0:
-        latch.settle = drift_clearing.settling_time(held, sensor)
+        latch.settle = drift_clearing.settling_time(clearing, sensor)
 
 
 @kernel
@@ -70,11 +72,11 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
         return False
     grew = notice_reset(sensor)
     note_update(sensor)
-    drift_clearing.carry_reference(watched.hold, sensor, grew or sensor.declared)
+    drift_clearing.carry_reference(watched.clearing, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
-    note_gain(watched.sight, sensor)
-    learn_from_sensor(watched, node.trust)
+    note_gain(watched.observability, sensor)
+    learn_from_sensor(watched, node.consistency)
     if is_slow(node.clock):
         _vote_on_unit(node, sensor)
     finish(sensor)
@@ -94,7 +96,7 @@ def _judge_source(watched: WatchedSource) -> None:
         if not latch.active:
             watched.needed[i] = not source.absent[i]
         whole = whole and not (watched.needed[i] and source.absent[i])
-    live = note_data(source.pulse, source.t)
+    live = note_data(source.timing, source.t)
     if whole or not latch.active:
         judge(latch, source.t, live, True)
 
@@ -103,17 +105,17 @@ def _judge_source(watched: WatchedSource) -> None:
 def _run_source(node: NodeState, k: int, t: float) -> bool:
     """Returns whether it had a wild innovation."""
     watched, signatures = node.sources[k], node.signatures
-    source, wild = watched.state, False
+    source, outlier = watched.state, False
     if not read_innovation(source, t):
-        if source.pulse.latest != FRESH and watched.tests_whitened:
+        if source.timing.latest != FRESH and watched.tests_whitened:
             read_covariance(source)  # A stale d must not hide a diverged S.
         return False
     _step_raw(watched.raw, source)
     if watched.tests_whitened and whiten(source):
-        wild = is_outlier(source)
+        outlier = is_outlier(source)
         note_jump(watched.jump, source)
         _step_whitened(watched.whitened, source)
-        learn_from_source(watched, node.trust)
+        learn_from_source(watched, node.consistency)
         if signatures.on:
             update(signatures.response, signatures.aids[k], source, signatures.history)
         else:
@@ -125,17 +127,17 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
     _judge_source(watched)
     if source.flaw.kind == SOUND:
         source.flaw.run = 0
-    return wild
+    return outlier
 
 
 @kernel
-def _run_flag(flag: Flagged, latch: Latch, pulse: UpdateTiming, t: float) -> None:
+def _run_flag(flag: Flagged, latch: Latch, timing: UpdateTiming, t: float) -> None:
     """A source that is given up has no innovations, so the flag alone must then end an alarm that it alone holds."""
     was_flagged = latch.active and flag.flagged.exceedances > 0
     if was_flagged or is_followed(flag):
         elapsed = follow_flag(flag, t)
         raise_if_confirmed(latch, flag.flagged, 1)
-        if was_flagged and not (pulse.fed and t - pulse.t < STALE_SECONDS):
+        if was_flagged and not (timing.has_data and t - timing.t < STALE_SECONDS):
             judge(latch, t, elapsed, True)
 
 
@@ -165,45 +167,45 @@ def _has_news(node: NodeState) -> bool:
     t, news = scalar(node.epoch.t), False
     for source in node.sources:
         if _has_source(source.state):
-            if not is_news(source.state.pulse, t):
+            if not is_news(source.state.timing, t):
                 return False
             news = True
     for sensor in node.sensors:
-        news |= node.epoch.x.present and not node.unit.wrong and is_news(sensor.state.pulse, t)
+        news |= node.epoch.x.present and not node.unit.wrong and is_news(sensor.state.timing, t)
     return news
 
 
 @kernel
 def _run_sources(node: NodeState, t: float) -> bool:
     """Returns whether any had a wild innovation. Their signatures are fitted together, once all have been seen."""
-    now, wild = node.clock.t, False
+    now, outlier = node.clock.t, False
     if node.signatures.on:
         open_epoch(node.signatures, node.epoch, now)
     for k in range(len(node.sources)):
         source = node.sources[k]
         if _has_source(source.state):
-            source.state.pulse.heard, source.state.pulse.lag = t, now - t
-            wild |= _run_source(node, k, t)
-        _run_flag(source.outside.flagged, source.latch, source.state.pulse, now)
+            source.state.timing.last_seen, source.state.timing.lag = t, now - t
+            outlier |= _run_source(node, k, t)
+        _run_flag(source.outside.flagged, source.latch, source.state.timing, now)
     if node.signatures.on:
         close_epoch(node.signatures, now)
         fit(node, now)
-    return wild
+    return outlier
 
 
 @kernel
-def _run_sensors(node: NodeState, t: float, declared: bool, wild: bool) -> bool:
+def _run_sensors(node: NodeState, t: float, declared: bool, outlier: bool) -> bool:
     """Returns whether the filter was seen to reset, without having said so."""
     now, reset = node.clock.t, False
     for sensor in node.sensors:
         sensor.state.declared |= declared
-        sensor.state.jolted |= wild
+        sensor.state.after_outlier |= outlier
         flag = sensor.outside.flagged
         if is_followed(flag):
             follow_flag(flag, now)
-        if is_news(sensor.state.pulse, t) and not node.unit.wrong:
+        if is_news(sensor.state.timing, t) and not node.unit.wrong:
             if node.epoch.x.present:
-                sensor.state.pulse.heard, sensor.state.pulse.lag = t, now - t
+                sensor.state.timing.last_seen, sensor.state.timing.lag = t, now - t
             reset |= _run_sensor(node, sensor, t)
         if sensor.differences.sent.present:
             note_difference(sensor.differences, sensor.state.flaw, now)
@@ -213,27 +215,33 @@ def _run_sensors(node: NodeState, t: float, declared: bool, wild: bool) -> bool:
 @kernel
 def _run_epoch(node: NodeState) -> bool:
     """Returns whether Python has anything to report."""
-    clock, data, trust, t = node.clock, node.data, node.trust, scalar(node.epoch.t)
+    clock, data, consistency, t = node.clock, node.data, node.consistency, scalar(node.epoch.t)
     judge_unit(node.unit, clock)
     reset, declared = read_reset(node.reset_field, node.epoch)
     reset, declared = reset or clock.restarted, declared or clock.restarted
     clock.restarted, data.flaws = False, 0
     if node.epoch.at_rest.present:
-        trust.at_rest = scalar(node.epoch.at_rest) > 0
-    if trust.changed:
+        consistency.at_rest = scalar(node.epoch.at_rest) > 0
+    if consistency.changed:
         tune(node)
     reset |= _run_sensors(node, t, declared, _run_sources(node, t))
     if reset:
         node.resets, node.signatures.history.count = node.resets + 1, 0
-    events, still_bad, trust.alarmed = _is_due(node), node.unit.wrong != 0, False
+    events, still_bad, consistency.alarmed = _is_due(node), node.unit.wrong != 0, False
     for source in node.sources:
         still_bad |= _count_flaw(data, source.state.flaw, clock.t)
-        events, trust.alarmed = events or source.latch.event != NOTHING, trust.alarmed or source.latch.active
+        events, consistency.alarmed = (
+            events or source.latch.event != NOTHING,
+            consistency.alarmed or source.latch.active,
+        )
     for sensor in node.sensors:
         still_bad |= _count_flaw(data, sensor.state.flaw, clock.t)
-        events, trust.alarmed = events or sensor.latch.event != NOTHING, trust.alarmed or sensor.latch.active
-    trust.ever_alarmed |= trust.alarmed
-    live = note_data(data.pulse, clock.t) if clock.t > data.pulse.t or not data.pulse.fed else 0.0
+        events, consistency.alarmed = (
+            events or sensor.latch.event != NOTHING,
+            consistency.alarmed or sensor.latch.active,
+        )
+    consistency.ever_alarmed |= consistency.alarmed
+    live = note_data(data.timing, clock.t) if clock.t > data.timing.t or not data.timing.has_data else 0.0
     if data.flaws or still_bad:
         data.latch.quiet = -1.0
     elif data.latch.active:
@@ -260,8 +268,8 @@ def advance(node: NodeState, frame: Array, first: int, singly: bool) -> int:
 @entry
 def assess(watched: WatchedSensor) -> None:
     """Bring the sensor's outlook up to date."""
-    begin(watched.outlook)
-    _assess(watched.checks, watched.outlook)
+    begin(watched.detectability)
+    _assess(watched.checks, watched.detectability)
     for i in range(watched.state.n):
-        if not is_observable(watched.sight, watched.state, i):
-            watched.outlook.detectable[i] = math.inf
+        if not is_observable(watched.observability, watched.state, i):
+            watched.detectability.detectable[i] = math.inf

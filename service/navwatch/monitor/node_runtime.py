@@ -74,7 +74,7 @@ class NodeRuntime:
             return self.state.signatures.on
         source = self.sources[name].state
         weighed = self.state.signatures.aids[list(self.sources).index(name)].t
-        return weighed >= source.t or source.t < self.clock.t - self.stale_after(source.pulse.interval)
+        return weighed >= source.t or source.t < self.clock.t - self.stale_after(source.timing.interval)
 
     def display(self, name: str) -> Display:
         setup = self.plan.sensors.get(name) or self.plan.sources[name]
@@ -109,11 +109,11 @@ class NodeRuntime:
         if sensor := self.sensors.get(name):
             # With its references lost or out of date, a sensor could take the drift for normal and clear.
             lost = drift_clearing.FORGOTTEN if sensor.state.phase == UNSTARTED else drift_clearing.UNCONFIRMED
-            sensor.hold.kind = lost if active else drift_clearing.FREE
+            sensor.clearing.kind = lost if active else drift_clearing.FREE
 
     def rearm(self, name: str) -> None:
         """Forget a subject's past, but for its tests' records. A sensor starts again from its next estimate."""
-        self.clock.doubted = False
+        self.clock.jump_unconfirmed = False
         if name == "data":
             reset(self.state.data)
             reset(self.state.unit)
@@ -123,7 +123,7 @@ class NodeRuntime:
             return
         records = [(test, plain(test)) for test in self.tests[name].values()]
         reset(self.subjects[name])
-        self.state.signatures.history.count, self.state.trust.changed = 0, True
+        self.state.signatures.history.count, self.state.consistency.changed = 0, True
         for test, record in records:
             test.restore(record | {"ratio": 0.0, "run": 0, "state": NO_DATA})
         if sensor := self.sensors.get(name):

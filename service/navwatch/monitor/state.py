@@ -25,12 +25,12 @@ from .thresholds.learner import FilterConsistency, Learner
 class WatchedSensor(Struct):
     learner: Learner
     state: SensorState
-    sight: Observability
+    observability: Observability
     checks: SensorChecks
     outside: OutsideChecks
     latch: Latch
-    hold: drift_clearing.DriftClearing
-    outlook: Detectability
+    clearing: drift_clearing.DriftClearing
+    detectability: Detectability
     differences: Differences
 
 
@@ -51,7 +51,7 @@ class WatchedSource(Struct):
 
 class WatchedData(Struct):
     latch: Latch
-    pulse: UpdateTiming
+    timing: UpdateTiming
     flaws: int = 0
     """How many subjects had one in this epoch."""
 
@@ -64,7 +64,7 @@ class NodeState(Struct):
     sources: list[WatchedSource]
     data: WatchedData
     reset_field: ResetField
-    trust: FilterConsistency
+    consistency: FilterConsistency
     signatures: Signatures
     resets: Lasting[int] = 0
     review: int = 0

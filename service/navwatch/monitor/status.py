@@ -64,16 +64,16 @@ def change_key(node: Node) -> object:
         return node.book.seq, incident, node.off, node.model_problem
     subjects = []
     for name, subject in runtime.subjects.items():
-        pulse, state = subject.state.pulse, subject.state
-        oldest = _oldest(runtime, pulse)
+        timing, state = subject.state.timing, subject.state
+        oldest = _oldest(runtime, timing)
         tested = any(test.state >= OK and test.t >= oldest for test in runtime.tests[name].values())
-        subjects.append((tested, pulse.latest, state.width))
+        subjects.append((tested, timing.latest, state.width))
     return node.book.seq, incident, node.off, node.model_problem, id(runtime), subjects
 
 
-def _oldest(runtime: NodeRuntime, pulse: UpdateTiming) -> float:
+def _oldest(runtime: NodeRuntime, timing: UpdateTiming) -> float:
     """The time before which a subject's data is stale."""
-    return runtime.clock.t - pulse.lag - runtime.stale_after(pulse.interval)
+    return runtime.clock.t - timing.lag - runtime.stale_after(timing.interval)
 
 
 def _fill(message: Json, runtime: NodeRuntime, silent: bool) -> None:
@@ -82,14 +82,14 @@ def _fill(message: Json, runtime: NodeRuntime, silent: bool) -> None:
     message["notes"] += [*plan.model.notes, *plan.notes]
     intervals, unwatched = [], []
     for name, subject in runtime.subjects.items():
-        pulse = subject.state.pulse
-        oldest = math.inf if silent else _oldest(runtime, pulse)
+        timing = subject.state.timing
+        oldest = math.inf if silent else _oldest(runtime, timing)
         cover = (_add_sensor if name in runtime.sensors else _add_source)(message, runtime, name, oldest)
         message["sensors" if name in runtime.sensors else "sources"][name]["thresholds"] = _thresholds(runtime, name)
-        if cover == "none" and not silent and pulse.latest in _STALE:
-            message["notes"].append(f"{name}: {_STALE[pulse.latest]}.")
+        if cover == "none" and not silent and timing.latest in _STALE:
+            message["notes"].append(f"{name}: {_STALE[timing.latest]}.")
         if cover in ("all", "part"):
-            intervals.append(pulse.interval)
+            intervals.append(timing.interval)
         if cover in ("part", "none") and name in plan.alarming:
             unwatched.append(name)
     message["unwatched"] = sorted(unwatched)
@@ -107,19 +107,23 @@ def _add_source(message: Json, runtime: NodeRuntime, name: str, oldest: float) -
     unused = state.unused and oldest < math.inf
     tests = _tests(runtime, name, oldest, _why_no_data(oldest, unused, state))
     message["tests"] += tests
-    factors = _variance_factors(state) if state.ring.count and state.pulse.t >= oldest else {}
+    factors = _variance_factors(state) if state.ring.count and state.timing.t >= oldest else {}
     channels = runtime.plan.model.sources[name].channels
     message["sources"][name] = {"channels": channels, "variance_factor": factors, "unwatched_channels": []}
-    lost = state.pulse.fed and state.pulse.heard < oldest < math.inf and not state.unused
+    lost = state.timing.has_data and state.timing.last_seen < oldest < math.inf and not state.unused
     if lost and runtime.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
-        lost = all(w.state.pulse.t < oldest for other, w in runtime.sources.items() if runtime.role(other) == "compass")
-    message["sources"][name]["lost_since"] = state.pulse.t if lost else None
+        lost = all(
+            w.state.timing.t < oldest for other, w in runtime.sources.items() if runtime.role(other) == "compass"
+        )
+    message["sources"][name]["lost_since"] = state.timing.t if lost else None
     if lost:
-        when = ago(state.pulse.t, message["t"]) if message["time"] else f"at {seconds(state.pulse.t)}"
+        when = ago(state.timing.t, message["t"]) if message["time"] else f"at {seconds(state.timing.t)}"
         message["notes"].append(f"{name} was lost: its last innovation came {when}.")
     if not _can_alarm(tests):
         return "not wanted" if unused else "none"
-    if state.width == state.s or not (lacking := [c for c, t in zip(channels, state.heard, strict=True) if t < oldest]):
+    if state.width == state.s or not (
+        lacking := [c for c, t in zip(channels, state.last_seen, strict=True) if t < oldest]
+    ):
         return "all"
     message["sources"][name]["unwatched_channels"] = lacking
     message["notes"].append(f"{name}: {' and '.join(lacking)} is absent, so only its other channels are tested.")
@@ -132,7 +136,7 @@ def _add_sensor(message: Json, runtime: NodeRuntime, name: str, oldest: float) -
     message["tests"] += tests
     entry: Json = {"states": sensor.states, "unit": sensor.unit}
     entry["display_unit"], entry["display_scale"] = runtime.display(name)
-    if watched.state.pulse.fed and watched.state.pulse.t >= oldest:
+    if watched.state.timing.has_data and watched.state.timing.t >= oldest:
         entry |= _sensor(watched, name, sensor, message["notes"])
     message["sensors"][name] = entry
     if not _can_alarm(tests):
@@ -196,34 +200,34 @@ def _why_no_data(oldest: float, unused: bool, state: SensorState | SourceState) 
         return "the filter is not using this source"
     if state.flaw.run:
         return "its data is being refused"
-    return _STALE.get(state.pulse.latest, "the epochs do not carry what it needs")
+    return _STALE.get(state.timing.latest, "the epochs do not carry what it needs")
 
 
 def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str]) -> Json:
     assess(watched)
-    state, outlook, n = watched.state, watched.outlook, len(sensor.states)
-    shown, K1 = outlook.shown, outlook.K1
+    state, detectability, n = watched.state, watched.detectability, len(sensor.states)
+    shown, K1 = detectability.shown, detectability.K1
     x, P1, mean, P2 = state.x[:n].tolist(), state.P1[:n, :n].tolist(), shown.mean.tolist(), shown.P2.tolist()
     band = []
     for i in range(n):
         first, second = math.sqrt(P1[i][i]), math.sqrt(max(P2[i][i], MU_FLOOR * P1[i][i]))
-        alone = outlook.b2[i] * (second - first) / (second + first)
+        alone = detectability.b2[i] * (second - first) / (second + first)
         band.append(math.sqrt(alone if state.diagonal or state.by_axis else K1) * (first + second) + sensor.resolution)
     entry = {"estimate": x, "P1": P1, "reference": mean, "P2": P2}
     if 0 < K1 < HUGE and math.isfinite(sum(band)):
         entry |= {"K1": K1, "band": band}
-    drifts = [drift if math.isfinite(drift) else None for drift in outlook.detectable.tolist()]
+    drifts = [drift if math.isfinite(drift) else None for drift in detectability.detectable.tolist()]
     unseen = [axis for axis, drift in zip(sensor.states, drifts, strict=True) if drift is None]
-    worst = None if unseen else max(outlook.detectable.tolist())
+    worst = None if unseen else max(detectability.detectable.tolist())
     entry |= {"detectable_drift": worst, "detectable_by_axis": drifts, "unwatched_axes": unseen}
-    entry["off_schedule"] = outlook.off_schedule
+    entry["off_schedule"] = detectability.off_schedule
     if entry["off_schedule"]:
         notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
     if not (any(x) or any(mean) or sensor.resolution) and any(drifts):
         notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
-    if note := drift_clearing.NOTES.get(watched.hold.kind):
+    if note := drift_clearing.NOTES.get(watched.clearing.kind):
         notes.append(f"{name}: {note}.")
-    elif state.normal.away and watched.latch.is_calm():
+    elif state.held.away and watched.latch.is_calm():
         notes.append(f"{name}: its estimate has not come back, so the alarm holds until it does or a rearm.")
     return entry
 

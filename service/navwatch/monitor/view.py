@@ -194,7 +194,7 @@ class NodeView:
 
     def sent(self, source: str) -> Sent:
         state = self._runtime.sources[source].state
-        absent = (state.absent != 0) | (not state.pulse.fed)
+        absent = (state.absent != 0) | (not state.timing.has_data)
         variances = np.diag(state.S)
         sigma = np.sqrt(np.where(absent | ~(variances > 0), np.nan, variances))
         return Sent(state.t, np.where(absent, np.nan, state.d), sigma)
@@ -203,9 +203,9 @@ class NodeView:
         """From each of its references, that of `cr2` first."""
         watched = self._runtime.sensors[sensor]
         assess(watched)
-        outlook = watched.outlook
-        rungs = outlook.rungs[: outlook.count].tolist()
-        return list(map(Deviation, rungs, outlook.born.tolist(), outlook.deviations.copy()))
+        detectability = watched.detectability
+        rungs = detectability.rungs[: detectability.count].tolist()
+        return list(map(Deviation, rungs, detectability.born.tolist(), detectability.deviations.copy()))
 
     def calibration_stats(self) -> CalibrationStats:
         return CalibrationStats.of(self._runtime)

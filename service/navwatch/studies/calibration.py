@@ -226,7 +226,9 @@ def _add_levels(result: Calibration, runs: Runs, rules: Rules) -> None:
         return nodes
 
     first = _calibration_stats(runs, rules, unscaled(lambda _: {}))
-    odd = {e.node for e in result.evidence if e.group == "sources" and first[e.node].is_odd(e.subject)}
+    inconsistent = {
+        e.node for e in result.evidence if e.group == "sources" and first[e.node].is_inconsistent(e.subject)
+    }
     second = (
         _calibration_stats(runs, rules, unscaled(lambda e: first[e.node].levels(e.subject))) if result.evidence else {}
     )
@@ -238,7 +240,7 @@ def _add_levels(result: Calibration, runs: Runs, rules: Rules) -> None:
         e.sigma_scale = _rounded_up(e.before * math.sqrt(narrowed((fitted / e.before) ** 2, evidence, False)))
         if e.sigma_scale > 1.01 * fitted:
             e.remark = "narrowed less than its scatter would allow, since the runs are short"
-        if e.node in odd or calibration_stats.is_odd(e.subject):
+        if e.node in inconsistent or calibration_stats.is_inconsistent(e.subject):
             # The lessons narrow from the filter's claim. A scale that the model gave gives way as slowly.
             kept = e.before**2 * narrowed(0.0, evidence, False) if e.before > 1 else 0.0
             for key, levels in calibration_stats.levels(e.subject).items():

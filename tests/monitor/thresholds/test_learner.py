@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from navwatch.monitor.thresholds.peaks import DRIFT, gauge, scaled, settle
+from navwatch.monitor.thresholds.peaks import DRIFT, scaled, settle, tracker
 from tests import streams
 from tests.streams import Monitor, alone, binomial_bounds, moving
 
@@ -143,7 +143,7 @@ def test_noise_that_begins_later_is_never_taken_for_tuning():
 
 
 def test_a_peak_counts_only_once_it_has_passed():
-    one = gauge(DRIFT, 1.0, 1.0)
+    one = tracker(DRIFT, 1.0, 1.0)
     peaks = []
     for ratio in (1.0, 2.0, 3.0, 1.0):
         scaled(one, ratio, 1.0)

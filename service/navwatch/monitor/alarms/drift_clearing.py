@@ -37,50 +37,52 @@ class DriftClearing(Struct):
 
 
 @kernel
-def has_reference(hold: DriftClearing) -> bool:
-    return hold.kind == KEPT or hold.kind == RESET
+def has_reference(clearing: DriftClearing) -> bool:
+    return clearing.kind == KEPT or clearing.kind == RESET
 
 
 @kernel
-def keep_reference(hold: DriftClearing, sensor: SensorState) -> None:
+def keep_reference(clearing: DriftClearing, sensor: SensorState) -> None:
     """The families have just offered their references."""
-    hold.kind = KEPT
-    clear(hold.furthest)
-    clear(hold.swept)
-    _note_furthest(hold, sensor)
+    clearing.kind = KEPT
+    clear(clearing.furthest)
+    clear(clearing.swept)
+    _note_furthest(clearing, sensor)
 
 
 @kernel
-def carry_reference(hold: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
-    if has_reference(hold):
-        carry(sensor.dynamics, sensor.normal.reference)
-        if has_overflowed(sensor, sensor.normal.reference):
-            hold.kind = FORGOTTEN
+def carry_reference(clearing: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
+    if has_reference(clearing):
+        carry(sensor.dynamics, sensor.held.reference)
+        if has_overflowed(sensor, sensor.held.reference):
+            clearing.kind = FORGOTTEN
         elif was_reset:
-            hold.kind = RESET
+            clearing.kind = RESET
     for i in range(sensor.n):
-        span = min(sensor.t - sensor.pulse.t, 2 * sensor.pulse.interval)
-        hold.swept[i] = (
-            hold.swept[i] + span * (sensor.x[i] - sensor.normal.reference.mean[i]) if hold.kind == KEPT else 0.0
+        span = min(sensor.t - sensor.timing.t, 2 * sensor.timing.interval)
+        clearing.swept[i] = (
+            clearing.swept[i] + span * (sensor.x[i] - sensor.held.reference.mean[i]) if clearing.kind == KEPT else 0.0
         )
-    sensor.normal.comparable = hold.kind == KEPT
-    sensor.normal.away &= has_reference(hold)
+    sensor.held.comparable = clearing.kind == KEPT
+    sensor.held.away &= has_reference(clearing)
 
 
 @kernel
-def is_back(hold: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
-    if not has_reference(hold):
-        return hold.kind == FREE
-    if hold.kind == KEPT:
-        _note_furthest(hold, sensor)
-    normal, furthest = sensor.normal.reference, hold.furthest
+def is_back(clearing: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
+    if not has_reference(clearing):
+        return clearing.kind == FREE
+    if clearing.kind == KEPT:
+        _note_furthest(clearing, sensor)
+    held, furthest = sensor.held.reference, clearing.furthest
     left, whole, variance = 0.0, 0.0, 0.0
     for i in range(sensor.n):  # Along the furthest movement, with each axis in the filter's own sigmas.
-        w, P1, P2 = sensor.x[i] - normal.mean[i], sensor.P1[i, i], normal.P2[i, i]
-        scale = sensor.normal.scales[i]
+        w, P1, P2 = sensor.x[i] - held.mean[i], sensor.P1[i, i], held.P2[i, i]
+        scale = sensor.held.scales[i]
         # A reset filter's error is independent of the old one's. It must have converged again, and on every axis.
-        spread = scale * (P2 + P1 if hold.kind == RESET else max(P2 - P1, 0.0))
-        if hold.kind == RESET and not (2 * hold.settled[i] >= P1 and w * w <= clear_ratio * sensor.normal.b2 * spread):
+        spread = scale * (P2 + P1 if clearing.kind == RESET else max(P2 - P1, 0.0))
+        if clearing.kind == RESET and not (
+            2 * clearing.settled[i] >= P1 and w * w <= clear_ratio * sensor.held.b2 * spread
+        ):
             return False
         left += (w - math.copysign(sensor.resolution, furthest[i])) * furthest[i] / P1
         whole += furthest[i] ** 2 / P1
@@ -89,23 +91,23 @@ def is_back(hold: DriftClearing, sensor: SensorState, clear_ratio: float) -> boo
 
 
 @kernel
-def _note_furthest(hold: DriftClearing, sensor: SensorState) -> None:
-    mean, gain = sensor.normal.reference.mean, 0.0
+def _note_furthest(clearing: DriftClearing, sensor: SensorState) -> None:
+    mean, gain = sensor.held.reference.mean, 0.0
     for i in range(sensor.n):
-        gain += ((sensor.x[i] - mean[i]) ** 2 - hold.furthest[i] ** 2) / sensor.P1[i, i]
-        hold.settled[i] = sensor.P1[i, i]
+        gain += ((sensor.x[i] - mean[i]) ** 2 - clearing.furthest[i] ** 2) / sensor.P1[i, i]
+        clearing.settled[i] = sensor.P1[i, i]
     for i in range(sensor.n if gain > 0 else 0):
-        hold.furthest[i] = sensor.x[i] - mean[i]
+        clearing.furthest[i] = sensor.x[i] - mean[i]
 
 
 @kernel
-def settling_time(hold: DriftClearing, sensor: SensorState) -> float:
+def settling_time(clearing: DriftClearing, sensor: SensorState) -> float:
     """How long the estimate must stay back, since it overshoots.
 
     The filter's lag in following a drift is the time in which it learns as much as P1. The wait is LAGS of those,
     or the age of the normal if that is less.
     """
-    normal, learnt = sensor.normal.reference, 1.0
+    held, learnt = sensor.held.reference, 1.0
     for i in range(sensor.n):
-        learnt = max(learnt, (normal.P2[i, i] / sensor.P1[i, i] - 1) / LAGS)
-    return (sensor.t - normal.born) / learnt if hold.kind == KEPT else 0.0
+        learnt = max(learnt, (held.P2[i, i] / sensor.P1[i, i] - 1) / LAGS)
+    return (sensor.t - held.born) / learnt if clearing.kind == KEPT else 0.0

@@ -12,9 +12,9 @@ from navwatch.monitor.glr.signatures import inputs
 from navwatch.monitor.planning.plan import Plan
 from navwatch.monitor.state import NodeState
 
-from . import format1
+from . import format1, format2
 
-VERSION = 2
+VERSION = 3
 
 Bases = dict[str, dict[str, list[Any]]]
 """For `sensors` and `sources`, by name and in order: what each one's stored past is meaningless without."""
@@ -62,8 +62,8 @@ def restore(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
     unchanged = stored["version"] == VERSION and _listed(stored["bases"]) == _listed(_bases(plan))
     if not (unchanged and take_whole(state, stored["state"])):
         _restore_by_name(state, plan, stored)
-    state.trust.changed = True
-    state.clock.doubted = False
+    state.consistency.changed = True
+    state.clock.jump_unconfirmed = False
 
 
 def _listed(bases: Bases) -> dict[str, list[Any]]:
@@ -73,6 +73,8 @@ def _listed(bases: Bases) -> dict[str, list[Any]]:
 def _restore_by_name(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
     if stored["version"] == 1:
         bases, saved = format1.read(stored)
+    elif stored["version"] == 2:
+        bases, saved = stored["bases"], format2.read(stored)
     elif stored["version"] == VERSION:
         bases, saved = stored["bases"], unpack(stored["state"])
     else:

@@ -35,12 +35,12 @@ def read(stored: dict[str, Any]) -> tuple[dict[str, dict[str, list[Any]]], Saved
         old |= {part: pool[start:stop] for part, (start, stop) in entry["pool"].items()}
         old |= {test: tests[at] for test, at in entry["tests"].items()}
         latch = {"active": old["active"], "quiet": old["quiet"]}
-        pulse = {"fed": old["fed"], "t": old["fed_t"], "interval": old["interval"]}
+        timing = {"has_data": old["fed"], "t": old["fed_t"], "interval": old["interval"]}
         if kind == "data":
-            saved["data"] = {"latch": latch, "pulse": pulse}
+            saved["data"] = {"latch": latch, "timing": timing}
             continue
         subject = _sensor(old) if kind == "sensor" else _source(old)
-        subject["state"] |= {"pulse": pulse, "flaw": {"run": old["bad_run"]}}
+        subject["state"] |= {"timing": timing, "flaw": {"run": old["bad_run"]}}
         bases[f"{kind}s"][name] = entry["basis"]
         saved[f"{kind}s"].append(subject | {"latch": latch})
     return bases, saved
@@ -82,15 +82,20 @@ def _sensor(old: Saved) -> Saved:
     ladder = {"cr2_rolling": old.get("cr2_rolling"), "rungs": [], "elapsed": old["t"] - start}
     ladder["anchors"] = {"kept": kept, "count": len(kept), "start": start}
 
-    kind, normal = old["held"], _HELD
+    kind, held = old["held"], _HELD
     if old["active"] and kind == drift_clearing.FREE:
-        kind, normal = drift_clearing.KEPT, int(np.argmax(old["ratios"]))
-    age = old["t"] - reference(normal)["born"]
+        kind, held = drift_clearing.KEPT, int(np.argmax(old["ratios"]))
+    age = old["t"] - reference(held)["born"]
     b2 = max((old[test]["level"] for test in ("cr2", "cr2_rolling") if test in old), default=0.0)
-    state["normal"] = {"reference": reference(normal), "age": age, "b2": b2, "away": old["active"]}
-    held = {"kind": kind, "settled": (P2s[_HELD] if kind == drift_clearing.RESET else P1).diagonal()[:n]}
-    sight = {"t": np.full(n, old["t"])}
-    return {"state": state, "sight": sight, "checks": {"cr2": cr2, "ladder": ladder}, "hold": held}
+    state["held"] = {"reference": reference(held), "age": age, "b2": b2, "away": old["active"]}
+    clearing = {"kind": kind, "settled": (P2s[_HELD] if kind == drift_clearing.RESET else P1).diagonal()[:n]}
+    observability = {"t": np.full(n, old["t"])}
+    return {
+        "state": state,
+        "observability": observability,
+        "checks": {"cr2": cr2, "ladder": ladder},
+        "clearing": clearing,
+    }
 
 
 def _last_step(old: Saved) -> Saved:

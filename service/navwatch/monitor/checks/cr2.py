@@ -40,11 +40,11 @@ class Cr2(SensorFamily):
         sensor, schedule = setup.subject, setup.schedule
         if schedule and (schedule.states != sensor.states or sensor.prior is None):
             raise ValueError(f"schedule: sensor {setup.name!r} must have a prior, and the states {schedule.states}")
-        gauges = setup.gauge("cr2", DRIFT, math.inf, len(sensor.states))
+        trackers = setup.tracker("cr2", DRIFT, math.inf, len(sensor.states))
         return cls(
             cr2=setup.test("cr2"),
             reference=Reference.blank(len(setup.model.propagated_states(sensor))),
-            found=Comparison(level=Level.planned(setup, setup.allotted["cr2"].pfa), gauges=gauges),
+            found=Comparison(level=Level.planned(setup, setup.allotted["cr2"].pfa), trackers=trackers),
             schedule=schedule.rows() if schedule else np.zeros((0, 2)),
         )
 
@@ -74,9 +74,9 @@ class Cr2(SensorFamily):
         keep(sensor, self.cr2, self.reference, self.found)
 
     @kernel
-    def assess(self, outlook: Detectability) -> None:
-        consider(outlook, self.cr2, self.reference, self.found, 0.0)
-        outlook.off_schedule = self.off_schedule and len(self.schedule) > 0
+    def assess(self, detectability: Detectability) -> None:
+        consider(detectability, self.cr2, self.reference, self.found, 0.0)
+        detectability.off_schedule = self.off_schedule and len(self.schedule) > 0
 
 
 @kernel

@@ -55,10 +55,10 @@ class Detectability(Struct):
 
 
 @kernel
-def begin(outlook: Detectability) -> None:
-    outlook.merit, outlook.count = -1.0, 0
-    for i in range(len(outlook.detectable)):
-        outlook.detectable[i] = math.inf
+def begin(detectability: Detectability) -> None:
+    detectability.merit, detectability.count = -1.0, 0
+    for i in range(len(detectability.detectable)):
+        detectability.detectable[i] = math.inf
 
 
 @kernel
@@ -92,32 +92,32 @@ def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
 
 
 @kernel
-def consider(outlook: Detectability, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
+def consider(detectability: Detectability, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
     """`found` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
-    sensor, level, axes, P2 = outlook.sensor, found.level, outlook.axes, reference.P2
+    sensor, level, axes, P2 = detectability.sensor, found.level, detectability.axes, reference.P2
     if has_overflowed(sensor, reference):
         return
     merit = found.ratio if found.ratio > NEAR else NEAR * _sharpness(sensor, reference, rung)
-    if merit > outlook.merit:
-        copy_vector(reference.mean, outlook.shown.mean)
-        copy(P2, outlook.shown.P2)
-        outlook.merit, outlook.K1 = merit, found.K1
+    if merit > detectability.merit:
+        copy_vector(reference.mean, detectability.shown.mean)
+        copy(P2, detectability.shown.P2)
+        detectability.merit, detectability.K1 = merit, found.K1
         for i in range(sensor.n):
-            outlook.b2[i] = level.b2 * found.gauges[i].scale
+            detectability.b2[i] = level.b2 * found.trackers[i].scale
     identity(axes)
     if is_joint(sensor):
         cr2.canonical(sensor.W, P2, axes, level.mu, level.C)
     for i in range(sensor.n):
         P1, w = sensor.P1[i, i], sensor.x[i] - reference.mean[i]
         learnt = P2[i, i] > cr2.MU_FLOOR * P1
-        outlook.deviations[outlook.count, i] = w / math.sqrt(P2[i, i] - P1) if learnt else math.nan
+        detectability.deviations[detectability.count, i] = w / math.sqrt(P2[i, i] - P1) if learnt else math.nan
         if is_joint(sensor):
             drift = _drift(sensor, found.K1, axes[i], level.mu, sensor.n)
         else:
             axes[i, 0], level.mu[0] = 1 / math.sqrt(P1), P2[i, i] / P1
-            K1 = level.b2 * found.gauges[i].scale * cr2.gain_ratio(level.mu[0])
+            K1 = level.b2 * found.trackers[i].scale * cr2.gain_ratio(level.mu[0])
             drift = _drift(sensor, K1, axes[i], level.mu, 1)
         if test.role == ALARM:
-            outlook.detectable[i] = min(outlook.detectable[i], drift)
-    outlook.born[outlook.count], outlook.rungs[outlook.count] = reference.born, rung
-    outlook.count += 1
+            detectability.detectable[i] = min(detectability.detectable[i], drift)
+    detectability.born[detectability.count], detectability.rungs[detectability.count] = reference.born, rung
+    detectability.count += 1

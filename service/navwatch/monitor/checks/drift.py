@@ -32,7 +32,7 @@ class SensorFamily(Family):
         """A kernel: `keep` the reference that the estimate is furthest from."""
         raise NotImplementedError
 
-    def assess(self, outlook: Detectability) -> None:
+    def assess(self, detectability: Detectability) -> None:
         """A kernel: `consider` each reference, for the status."""
         raise NotImplementedError
 
@@ -42,18 +42,18 @@ class SensorFamily(Family):
 
     def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:
         """For an alarm that the named test has raised."""
-        n, normal, say = sensor.n, sensor.normal, shown_as(setup.subject.unit, sensor).say
-        w = sensor.x[:n] - normal.reference.mean[:n]
-        P1, P2 = sensor.P1.diagonal()[:n], normal.reference.P2.diagonal()[:n]
-        sigma = setup.subject.sigma_scale * np.sqrt(normal.scales * np.maximum(P2 - P1, (cr2.MU_FLOOR - 1) * P1))
+        n, held, say = sensor.n, sensor.held, shown_as(setup.subject.unit, sensor).say
+        w = sensor.x[:n] - held.reference.mean[:n]
+        P1, P2 = sensor.P1.diagonal()[:n], held.reference.P2.diagonal()[:n]
+        sigma = setup.subject.sigma_scale * np.sqrt(held.scales * np.maximum(P2 - P1, (cr2.MU_FLOOR - 1) * P1))
         i = int(np.argmax(np.abs(w) / sigma))
         axis = setup.subject.states[i]
         what = (
             f"{setup.name} drift on {axis}: the filter's estimate has moved {say(w[i], '+')} in "
-            f"{duration(sensor.t - normal.reference.born)}, where {say(sigma[i])} is normal; it lags, so a drift "
+            f"{duration(sensor.t - held.reference.born)}, where {say(sigma[i])} is normal; it lags, so a drift "
             "itself may be far larger"
         )
-        return Finding(what, axis, float(w[i]), float(sigma[i]), normal.onset)
+        return Finding(what, axis, float(w[i]), float(sigma[i]), held.onset)
 
 
 def shown_as(unit: str | None, state: object) -> Display:
@@ -71,11 +71,11 @@ def record(test: Test, found: Comparison, t: float) -> None:
 @kernel
 def keep(sensor: SensorState, test: Test, reference: Reference, found: Comparison) -> None:
     """Make a reference the sensor's normal, unless one offered before has exceeded for longer, or by more."""
-    normal = sensor.normal
-    if test.role == ALARM and (test.run > normal.run or (test.run == normal.run and found.ratio > normal.ratio)):
-        normal.run, normal.age, normal.b2 = test.run, sensor.t - reference.born, found.level.b2
+    held = sensor.held
+    if test.role == ALARM and (test.run > held.run or (test.run == held.run and found.ratio > held.ratio)):
+        held.run, held.age, held.b2 = test.run, sensor.t - reference.born, found.level.b2
         for i in range(sensor.n):
-            normal.scales[i] = found.gauges[i].scale
-        copy_vector(reference.mean, normal.reference.mean)
-        copy(reference.P2, normal.reference.P2)
-        normal.reference.born, normal.ratio, normal.onset = reference.born, found.ratio, found.onset
+            held.scales[i] = found.trackers[i].scale
+        copy_vector(reference.mean, held.reference.mean)
+        copy(reference.P2, held.reference.P2)
+        held.reference.born, held.ratio, held.onset = reference.born, found.ratio, found.onset

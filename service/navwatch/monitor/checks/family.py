@@ -10,7 +10,7 @@ from navwatch.compiled import Fixed, Lasting, Saved, Struct, Time
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
-from navwatch.monitor.thresholds.peaks import MarginPolicy, PeakTracker, gauge
+from navwatch.monitor.thresholds.peaks import MarginPolicy, PeakTracker, tracker
 from navwatch.stats.crossings import Crossing, pfa_for
 from navwatch_protocol.messages import State
 from navwatch_protocol.model import Model, Role, Sensor, Source
@@ -111,7 +111,7 @@ class Setup(Generic[Subject]):
     model: Model
     epoch: Epoch
     allotted: Mapping[str, Allotment]
-    gauges: dict[str, list[PeakTracker]] = field(default_factory=dict)
+    trackers: dict[str, list[PeakTracker]] = field(default_factory=dict)
     """Those that have been made, by their key in the subject's levels."""
     tests: dict[str, Test] = field(default_factory=dict)
     """Those that have been made and are not off."""
@@ -127,10 +127,10 @@ class Setup(Generic[Subject]):
             self.tests[name] = made
         return made
 
-    def gauge(self, key: str, policy: MarginPolicy, window: float, width: int = 1) -> list[PeakTracker]:
+    def tracker(self, key: str, policy: MarginPolicy, window: float, width: int = 1) -> list[PeakTracker]:
         """For a statistic whose threshold can be learnt or calibrated: one for each axis."""
-        self.gauges[key] = [gauge(policy, window, level) for level in self.subject.level(key, width)]
-        return self.gauges[key]
+        self.trackers[key] = [tracker(policy, window, level) for level in self.subject.level(key, width)]
+        return self.trackers[key]
 
     def table(self, name: str, thresholds: Callable[[float], Array]) -> Array:
         return thresholds(self.allotted[name].pfa) if self.is_on(name) else np.zeros(1)

@@ -87,8 +87,8 @@ class Ladder(SensorFamily):
         pfa = {age: pfa[age] for age in sorted(sorted(pfa, key=lambda age: abs(math.log(age / MIDDLE)))[:room])}
         rungs = []
         for age in pfa:
-            gauges = setup.gauge(f"rung_{age:g}", DRIFT, age, len(sensor.states))
-            rungs.append(Rung(age=age, found=Comparison(level=Level.planned(setup, pfa[age]), gauges=gauges)))
+            trackers = setup.tracker(f"rung_{age:g}", DRIFT, age, len(sensor.states))
+            rungs.append(Rung(age=age, found=Comparison(level=Level.planned(setup, pfa[age]), trackers=trackers)))
         return cls(
             cr2_rolling=setup.test("cr2_rolling"),
             # Of a rung's three anchors, the rung below has the youngest too.
@@ -112,16 +112,16 @@ class Ladder(SensorFamily):
         if test.role == OFF:
             anchors.count = 0
             return
-        if sensor.restart_all or (anchors.count == 0 and not sensor.normal.away):
+        if sensor.restart_all or (anchors.count == 0 and not sensor.held.away):
             anchors.count, anchors.start, self.elapsed, self.check_all = 0, sensor.t, 0.0, True
             take(anchors, sensor, 0.0, self.rungs[len(self.rungs) - 1].age)
         else:
             follow_estimate(anchors, sensor)
-        if sensor.normal.away:
+        if sensor.held.away:
             _stand_back(self, sensor)
         else:
             _climb(self, sensor)
-        if sensor.normal.comparable:
+        if sensor.held.comparable:
             _compare_with_held(self, sensor)
         strongest = _strongest(self)
         if strongest >= 0 and sensor.flaw.kind == SOUND:
@@ -138,14 +138,14 @@ class Ladder(SensorFamily):
             keep(sensor, self.cr2_rolling, self.whole, self.rungs[strongest].found)
 
     @kernel
-    def assess(self, outlook: Detectability) -> None:
-        sensor = outlook.sensor
+    def assess(self, detectability: Detectability) -> None:
+        sensor = detectability.sensor
         rewind(self.anchors)
         for rung in self.rungs:
-            if rung.live and sensor.normal.comparable and _is_held_rung(self, sensor, rung):
-                consider(outlook, self.cr2_rolling, sensor.normal.reference, rung.found, rung.age)
+            if rung.live and sensor.held.comparable and _is_held_rung(self, sensor, rung):
+                consider(detectability, self.cr2_rolling, sensor.held.reference, rung.found, rung.age)
             elif rung.live and carry_anchor(self.anchors, sensor, rung.age, self.reference):
-                consider(outlook, self.cr2_rolling, self.reference, rung.found, rung.age)
+                consider(detectability, self.cr2_rolling, self.reference, rung.found, rung.age)
 
 
 @kernel
@@ -175,7 +175,7 @@ def _climb(ladder: Ladder, sensor: SensorState) -> None:
             one = anchors.kept[index]
             if now - one.slot >= 1.5 * one.rung and (not exceeding or anchors.count == len(anchors.kept)):
                 drop(anchors, sensor, index)
-        take(anchors, sensor, now - min(now % (wanted / 2), sensor.pulse.interval), wanted)
+        take(anchors, sensor, now - min(now % (wanted / 2), sensor.timing.interval), wanted)
 
 
 @kernel
@@ -187,14 +187,14 @@ def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
     reference, A = ladder.reference, rung.age
     oldest = ladder.rungs[len(ladder.rungs) - 1].age == A or sensor.t - ladder.anchors.start < 2 * A
     rung.live, rung.found.ratio = False, 0.0
-    if not (oldest or 0.75 * YOUNGEST * sensor.pulse.interval <= A):
+    if not (oldest or 0.75 * YOUNGEST * sensor.timing.interval <= A):
         return
     if not (carry_anchor(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
         return
     rung.live = oldest
     for i in range(sensor.n):
         rung.live = rung.live or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
-        reference.mean[i] += sensor.kick[i]  # A young rung would take an outlier's kick for a drift.
+        reference.mean[i] += sensor.outlier_shift[i]  # A young rung would take an outlier's kick for a drift.
     rung.live = rung.live and not has_overflowed(sensor, reference)
     if rung.live:
         compare(sensor, reference, rung.found)
@@ -205,7 +205,7 @@ def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
 def _stand_back(ladder: Ladder, sensor: SensorState) -> None:
     """While a drift is in the estimate, no anchor may take it for normal: its end would then look like a new one."""
     anchors = ladder.anchors
-    while anchors.count and anchors.kept[anchors.count - 1].reference.born > sensor.normal.reference.born:
+    while anchors.count and anchors.kept[anchors.count - 1].reference.born > sensor.held.reference.born:
         drop(anchors, sensor, anchors.count - 1)
     for rung in ladder.rungs:
         rung.live, rung.found.ratio = False, 0.0
@@ -215,7 +215,7 @@ def _stand_back(ladder: Ladder, sensor: SensorState) -> None:
 @kernel
 def _is_held_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> bool:
     """Whether it is the rung that raised the alarm, or else the nearest that there is."""
-    age = min(max(sensor.normal.age, ladder.rungs[0].age), ladder.rungs[len(ladder.rungs) - 1].age)
+    age = min(max(sensor.held.age, ladder.rungs[0].age), ladder.rungs[len(ladder.rungs) - 1].age)
     return rung.age <= age < 2 * rung.age
 
 
@@ -224,8 +224,8 @@ def _compare_with_held(ladder: Ladder, sensor: SensorState) -> None:
     """While an alarm stands, the rung that raised it keeps its anchor, or the fault would roll out of the ladder."""
     for rung in ladder.rungs:
         if _is_held_rung(ladder, sensor, rung):
-            compare(sensor, sensor.normal.reference, rung.found)
-            conclude(rung.found, sensor.normal.reference, sensor.t)
+            compare(sensor, sensor.held.reference, rung.found)
+            conclude(rung.found, sensor.held.reference, sensor.t)
             rung.live = True
 
 

@@ -25,7 +25,7 @@ class Mean(SourceFamily):
 
     mean: Test
     levels: Fixed[Vector]
-    gauge: Link[PeakTracker]
+    tracker: Link[PeakTracker]
     total: Vector
 
     @classmethod
@@ -35,8 +35,10 @@ class Mean(SourceFamily):
         levels = scale * setup.by_width(
             "mean", lambda s, _: laws.chi2(s, setup.crossing_pfa("mean", mean_crossing, s, N))
         )
-        (gauge,) = setup.gauge("mean", OFFSET, N)
-        return cls(mean=setup.test("mean", lambda _: levels[-1]), levels=levels, gauge=gauge, total=np.zeros(setup.s))
+        (tracker,) = setup.tracker("mean", OFFSET, N)
+        return cls(
+            mean=setup.test("mean", lambda _: levels[-1]), levels=levels, tracker=tracker, total=np.zeros(setup.s)
+        )
 
     @kernel
     def step(self, source: SourceState) -> None:
@@ -52,7 +54,7 @@ class Mean(SourceFamily):
             warm_up(self.mean, source.t)
         else:
             statistic, level = dot(total, total) / N, self.levels[width_over(source, N) - 1]
-            check(self.mean, statistic, scaled(self.gauge, statistic, level), source.t)
+            check(self.mean, statistic, scaled(self.tracker, statistic, level), source.t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         z = source.ring.z[source.ring.rows()[::-1]]

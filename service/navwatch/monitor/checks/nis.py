@@ -21,16 +21,18 @@ class Nis(SourceFamily):
 
     nis: Test
     levels: Fixed[Vector]
-    gauge: Link[PeakTracker]
+    tracker: Link[PeakTracker]
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
         levels = setup.scale2 * setup.by_width("nis", laws.chi2)
-        return cls(nis=setup.test("nis", lambda _: levels[-1]), levels=levels, gauge=setup.gauge("nis", SAMPLE, 1)[0])
+        return cls(
+            nis=setup.test("nis", lambda _: levels[-1]), levels=levels, tracker=setup.tracker("nis", SAMPLE, 1)[0]
+        )
 
     @kernel
     def step(self, source: SourceState) -> None:
         """Lone outliers raise no alarm, so they are not learnt from either."""
         ring = source.ring
         sustained = min(source.nis, ring.nis[row(ring, 1)], ring.nis[row(ring, 2)])
-        check(self.nis, source.nis, scaled(self.gauge, sustained, self.levels[source.width - 1]), source.t)
+        check(self.nis, source.nis, scaled(self.tracker, sustained, self.levels[source.width - 1]), source.t)

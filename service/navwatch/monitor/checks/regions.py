@@ -66,7 +66,7 @@ class Comparison(Struct):
     """The latest at one level."""
 
     level: Fixed[Level]
-    gauges: Link[list[PeakTracker]]
+    trackers: Link[list[PeakTracker]]
     statistic: float = 0.0
     K1: float = 0.0
     ratio: float = 0.0
@@ -97,7 +97,7 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
     w, mu, P2 = level.w[0], level.mu, level.P2
     copy(reference.P2, P2)
     for i in range(sensor.n):
-        P2[i, i] += sensor.blur[i] * sensor.P1[i, i]  # P2 - P1 may be short by a step of rounding.
+        P2[i, i] += sensor.rounding_share[i] * sensor.P1[i, i]  # P2 - P1 may be short by a step of rounding.
         difference = sensor.x[i] - reference.mean[i]
         w[i] = math.copysign(max(abs(difference) - sensor.resolution, 0.0), difference)
     if is_joint(sensor):
@@ -114,6 +114,6 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
             found.observable = found.observable or P2[i, i] > cr2.MU_FLOOR * P1
             sigma1, sigma2 = math.sqrt(P1), math.sqrt(max(P2[i, i], cr2.MU_FLOOR * P1))
             statistic, K1 = (w[i] / (sigma1 + sigma2)) ** 2, b2 * (sigma2 - sigma1) / (sigma1 + sigma2)
-            K1 = scaled(found.gauges[i], statistic, K1)
+            K1 = scaled(found.trackers[i], statistic, K1)
             if not statistic * found.K1 < found.statistic * K1:
                 found.statistic, found.K1 = statistic, K1

@@ -74,7 +74,7 @@ def best_fit(signatures: Signatures) -> float:
 @kernel
 def weigh(family: Signature, signatures: Signatures, best: float, armed: bool, t: float) -> None:
     """After a look back. The gauges learn from it whether or not the test is armed."""
-    fits, test, inputs = signatures.history.fits, family.signature, len(signatures.shapes.gauges)
+    fits, test, inputs = signatures.history.fits, family.signature, len(signatures.shapes.trackers)
     statistic, threshold = 0.0, test.level
     for i in range(family.width if test.level else 0):
         for shape in range(len(SHAPES) if family.source >= 0 else len(SHAPES) - 1):
@@ -82,7 +82,7 @@ def weigh(family: Signature, signatures: Signatures, best: float, armed: bool, t
             for row in range(fits.count):
                 top = row if fits.z2[row, column] > fits.z2[top, column] else top
             z2 = fits.z2[top, column]
-            own = scaled(_gauge(family, signatures, shape, i), z2, test.level)
+            own = scaled(_tracker(family, signatures, shape, i), z2, test.level)
             if z2 >= RIVAL * best and z2 * threshold > statistic * own:
                 statistic, threshold, test.axis, family.shape = z2, own, i, shape
                 family.size, family.sigma = fits.size[top, column], fits.sigma[top, column]
@@ -94,9 +94,9 @@ def weigh(family: Signature, signatures: Signatures, best: float, armed: bool, t
 
 
 @kernel
-def _gauge(family: Signature, signatures: Signatures, shape: int, i: int) -> PeakTracker:
+def _tracker(family: Signature, signatures: Signatures, shape: int, i: int) -> PeakTracker:
     noise = shape == len(SHAPES) - 1
     found: PeakTracker = (
-        signatures.noises.gauges[family.source] if noise else signatures.shapes.gauges[family.first + i]
+        signatures.noises.trackers[family.source] if noise else signatures.shapes.trackers[family.first + i]
     )
     return found

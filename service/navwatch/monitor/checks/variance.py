@@ -34,7 +34,7 @@ class Variance(SourceFamily):
     local_f: Test
     low_variance: Test
     """The lower tail of `regional_chi2`."""
-    gauge: Link[PeakTracker]
+    tracker: Link[PeakTracker]
     regional_levels: Fixed[Vector]
     low_levels: Fixed[Vector]
     regional_f_table: Fixed[Matrix]
@@ -62,7 +62,7 @@ class Variance(SourceFamily):
             global_chi2=setup.test("global_chi2", lambda _: scale2 * laws.scatter_allowance(rho)),
             local_f=setup.test("local_f"),
             low_variance=setup.test("low_variance", lambda _: low[-1]),
-            gauge=setup.gauge("regional_chi2", SCATTER, M)[0],
+            tracker=setup.tracker("regional_chi2", SCATTER, M)[0],
             regional_levels=regional,
             low_levels=low,
             regional_f_table=setup.tables("regional_f", lambda s, pfa: laws.fisher_table(s * M, s, pfa)),
@@ -75,7 +75,7 @@ class Variance(SourceFamily):
         M, t, window_q = source.window, source.t, max(source.window_q, 0.0)
         s, dof = width_over(source, M), M * source.s - source.window_missing
         if source.ring.count >= M:
-            check(self.regional_chi2, window_q, scaled(self.gauge, window_q, self.regional_levels[s - 1]), t)
+            check(self.regional_chi2, window_q, scaled(self.tracker, window_q, self.regional_levels[s - 1]), t)
             check(self.low_variance, dof / window_q, self.low_levels[max(dof // M, 1) - 1], t)
         else:
             warm_up(self.regional_chi2, t)

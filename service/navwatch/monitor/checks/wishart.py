@@ -33,8 +33,8 @@ class Wishart(SourceFamily):
     """A's largest eigenvalue."""
     sum_levels: Fixed[Vector]
     max_levels: Fixed[Vector]
-    sum_gauge: Link[PeakTracker]
-    max_gauge: Link[PeakTracker]
+    sum_tracker: Link[PeakTracker]
+    max_tracker: Link[PeakTracker]
     total: Vector
     products: Matrix
     """The window's sums of z, and of the lower triangle of z z'."""
@@ -54,8 +54,8 @@ class Wishart(SourceFamily):
             wishart_max=setup.test("wishart_max", lambda _: roots[-1]),
             sum_levels=sums,
             max_levels=roots,
-            sum_gauge=setup.gauge("wishart_sum", SCATTER, M)[0],
-            max_gauge=setup.gauge("wishart_max", SCATTER, M)[0],
+            sum_tracker=setup.tracker("wishart_sum", SCATTER, M)[0],
+            max_tracker=setup.tracker("wishart_max", SCATTER, M)[0],
             total=np.zeros(s),
             products=np.zeros((s, s)),
             A=np.zeros((s, s)),
@@ -83,10 +83,10 @@ class Wishart(SourceFamily):
             for j in range(i + 1):
                 A[i, j] = self.products[i, j] - mean * self.total[j]
                 elements += A[i, j] if i == j else 2 * A[i, j]
-        check(self.wishart_sum, max(elements, 0.0), scaled(self.sum_gauge, elements, self.sum_levels[width - 1]), t)
+        check(self.wishart_sum, max(elements, 0.0), scaled(self.sum_tracker, elements, self.sum_levels[width - 1]), t)
         if self.wishart_max.role != OFF:
             root = largest_eigenvalue(A, self.work)
-            check(self.wishart_max, root, scaled(self.max_gauge, root, self.max_levels[width - 1]), t)
+            check(self.wishart_max, root, scaled(self.max_tracker, root, self.max_levels[width - 1]), t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         """A's top eigenvector names the channel."""

@@ -13,7 +13,7 @@ from .history import backward_pass
 
 @kernel
 def _is_wanted(node: NodeState) -> bool:
-    wanted = node.signatures.shapes.active or node.trust.calibrating
+    wanted = node.signatures.shapes.active or node.consistency.calibrating
     for sensor in node.sensors:
         wanted |= sensor.outside.signature.calibrated
     for source in node.sources:
@@ -26,7 +26,7 @@ def _awaits_outlier(node: NodeState, t: float) -> bool:
     """Whether a wild innovation may yet be withdrawn."""
     for k in range(len(node.sources)):
         aid = node.signatures.aids[k]
-        if math.isfinite(aid.wild_start) and t - aid.t <= 2 * node.sources[k].state.pulse.interval:
+        if math.isfinite(aid.outlier_start) and t - aid.t <= 2 * node.sources[k].state.timing.interval:
             return True
     return False
 
@@ -50,5 +50,5 @@ def fit(node: NodeState, t: float) -> None:
         family = source.outside.signature
         weigh(family, signatures, best, family.calibrated or (learnt and source.learner.learns), t)
         raise_if_confirmed(source.latch, family.signature, source.latch.confirm)
-    count(signatures.shapes, node.trust, period)
-    count(signatures.noises, node.trust, period)
+    count(signatures.shapes, node.consistency, period)
+    count(signatures.noises, node.consistency, period)

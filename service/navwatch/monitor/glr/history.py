@@ -31,7 +31,7 @@ class Fits(Struct):
 
 
 class History(Struct):
-    stretches: list[Segment]
+    segments: list[Segment]
     order: Indices
     """Their places in that list, oldest first, and then the free ones."""
     starts: Times
@@ -49,7 +49,7 @@ class History(Struct):
         inputs = first_channel[-1]
         z2, size, sigma = np.zeros((3, room, len(SHAPES) * inputs))
         return cls(
-            stretches=[Segment.blank(n, inputs) for _ in range(room)],
+            segments=[Segment.blank(n, inputs) for _ in range(room)],
             order=np.arange(room),
             starts=np.zeros(room),
             first_channel=np.array(first_channel),
@@ -61,7 +61,7 @@ class History(Struct):
 
 @kernel
 def segment(history: History, k: int) -> Segment:
-    found: Segment = history.stretches[history.order[k]]
+    found: Segment = history.segments[history.order[k]]
     return found
 
 

@@ -42,9 +42,9 @@ class Aid(Struct):
     """Those two, where they are not learnt."""
     t: Time = -math.inf
     """When it was last weighed."""
-    wild: Vector
+    outlier: Vector
     """What its last innovation added to r, if that may yet prove a lone outlier."""
-    wild_start: Time = math.nan
+    outlier_start: Time = math.nan
     W: Fixed[Matrix]
     HP: Fixed[Matrix]
     seen: Fixed[Matrix]
@@ -64,7 +64,7 @@ class Aid(Struct):
             long_run=np.ones(s),
             roughness=np.ones(s),
             given=given * [[(1 + rho) / (1 - rho)], [1 - rho]],
-            wild=np.zeros(width),
+            outlier=np.zeros(width),
             W=np.zeros((s, s)),
             HP=np.zeros((s, n)),
             seen=np.zeros((s, width)),
@@ -202,7 +202,7 @@ def _weigh(aid: Aid, source: SourceState, unit: float, out: Segment) -> None:
         for column in range(len(out.r)):
             added = weight * source.z[j] * u[j, column]
             out.r[column] += added
-            aid.wild[column] = added + (aid.wild[column] if j else 0.0)
+            aid.outlier[column] = added + (aid.outlier[column] if j else 0.0)
         for i in range(inputs):
             offset, rate = u[j, n + i], u[j, n + inputs + i]
             out.own[STEP, i] += weight * offset * offset
@@ -218,10 +218,10 @@ def _weigh(aid: Aid, source: SourceState, unit: float, out: Segment) -> None:
 def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
     """An outlier that stayed alone would pass for a small step at its time, for long after."""
     for k in range(history.count if source.nis <= source.radius2 else 0):
-        if history.starts[k] == aid.wild_start:
+        if history.starts[k] == aid.outlier_start:
             r = segment(history, k).r
             for column in range(len(r)):
-                r[column] -= aid.wild[column]
+                r[column] -= aid.outlier[column]
             return
 
 
@@ -229,11 +229,11 @@ def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
 def update(response: Response, aid: Aid, source: SourceState, history: History) -> None:
     """Take a source's new innovation into the first free stretch."""
     out = segment(history, history.count)
-    if math.isfinite(aid.wild_start):
+    if math.isfinite(aid.outlier_start):
         _withdraw_outlier(aid, source, history)
-    aid.wild_start = math.nan
+    aid.outlier_start = math.nan
     if _has_matrices(aid, source):
         _see(response, aid, source, out)
         _correct(aid, out)
         _weigh(aid, source, history.unit, out)
-        aid.t, aid.wild_start = source.t, response.t if is_outlier(source) else math.nan
+        aid.t, aid.outlier_start = source.t, response.t if is_outlier(source) else math.nan

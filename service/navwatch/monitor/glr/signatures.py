@@ -12,7 +12,7 @@ from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.subjects.dynamics import Dynamics
 from navwatch.monitor.subjects.source import SourceState
 from navwatch.monitor.thresholds.learner import Learner
-from navwatch.monitor.thresholds.peaks import NOISE, SIGNATURE, gauge
+from navwatch.monitor.thresholds.peaks import NOISE, SIGNATURE, tracker
 from navwatch.monitor.thresholds.scatter import Scatter
 from navwatch_protocol.model import Model
 
@@ -59,8 +59,8 @@ class Signatures(Struct):
         bounds = np.cumsum([len(axes), *(len(source.channels) for source in kept.sources.values())]).tolist()
         levels = [level for sensor in kept.sensors.values() for level in sensor.level("signature", len(sensor.states))]
         levels += [level for one in kept.sources.values() for level in one.level("signature", len(one.channels))]
-        shapes = [gauge(SIGNATURE, 0, level) for level in levels]
-        noises = [gauge(NOISE, 0, source.level("noise", 1)[0]) for source in kept.sources.values()]
+        shapes = [tracker(SIGNATURE, 0, level) for level in levels]
+        noises = [tracker(NOISE, 0, source.level("noise", 1)[0]) for source in kept.sources.values()]
         width = n + 2 * len(names)
         return cls(
             on=on,
@@ -70,8 +70,8 @@ class Signatures(Struct):
             history=History.planned(n, bounds, SEGMENTS if on else 0),
             response=Response.planned(kept, axes, width, Dynamics.of(kept.F, noise)),
             aids=[Aid.planned(source, at, n, width) for source, at in zip(kept.sources.values(), bounds, strict=False)],
-            shapes=Learner(learns=learns, tolerance=math.inf, gauges=shapes, scatter=Scatter.planned(0)),
-            noises=Learner(learns=learns, tolerance=math.inf, gauges=noises, scatter=Scatter.planned(0)),
+            shapes=Learner(learns=learns, tolerance=math.inf, trackers=shapes, scatter=Scatter.planned(0)),
+            noises=Learner(learns=learns, tolerance=math.inf, trackers=noises, scatter=Scatter.planned(0)),
         )
 
 

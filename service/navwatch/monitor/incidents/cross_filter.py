@@ -31,10 +31,10 @@ def shared_devices(alarmed: Sequence[Devices], quiet: Sequence[Devices]) -> dict
 def _stayed_put(runtime: NodeRuntime, sensor: str) -> bool:
     if sensor not in runtime.sensors or sensor not in runtime.plan.alarming:
         return False
-    pulse = runtime.sensors[sensor].state.pulse
+    timing = runtime.sensors[sensor].state.timing
     return (
-        pulse.fed
-        and runtime.clock.t - pulse.t < runtime.stale_after(pulse.interval)
+        timing.has_data
+        and runtime.clock.t - timing.t < runtime.stale_after(timing.interval)
         and runtime.highest_ratio(sensor) < STEADY
     )
 

@@ -57,9 +57,9 @@ def _healthy(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
 def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> bool:
     """An earlier jump counts only if the innovations have stayed away since."""
     jump, source = runtime.sources[name].jump, runtime.sources[name].state
-    if not (is_recent(jump, source, onset) and jump.t <= opened + PROMPT * source.pulse.interval):
+    if not (is_recent(jump, source, onset) and jump.t <= opened + PROMPT * source.timing.interval):
         return False
-    if onset - jump.t <= source.window * source.pulse.interval:
+    if onset - jump.t <= source.window * source.timing.interval:
         return True
     rows = source.ring.rows()
     since = source.ring.nis[rows[source.ring.t[rows] >= jump.t]]
@@ -70,7 +70,7 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     """Whether some channel has become far rougher, and much of its scatter is that."""
     source = runtime.sources[name].state
     rows = source.ring.rows()
-    z = source.ring.z[rows[source.ring.t[rows] >= onset - source.pulse.interval]]
+    z = source.ring.z[rows[source.ring.t[rows] >= onset - source.timing.interval]]
     if len(z) < 3:
         return False
     healthy = _healthy(runtime, name, scatter.NEAR)
@@ -83,13 +83,13 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
 def _raw_readings(runtime: NodeRuntime, alarm: Alarm) -> Iterator[Evidence]:
     name, watched = alarm.subject, runtime.sensors[alarm.subject]
     sensor = watched.state
-    if watched.hold.kind != drift_clearing.KEPT or not watched.differences.count:
+    if watched.clearing.kind != drift_clearing.KEPT or not watched.differences.count:
         return
-    normal = sensor.normal.reference
-    w = (sensor.x - normal.mean)[: sensor.n]
+    held = sensor.held.reference
+    w = (sensor.x - held.mean)[: sensor.n]
     axis = int(np.argmax(np.abs(w) / np.sqrt(sensor.P1.diagonal()[: sensor.n])))
-    after = min((sensor.normal.onset + sensor.t) / 2, sensor.t - 4)
-    if (seen := change(watched.differences, axis, normal.born, after, sensor.t)) is None:
+    after = min((sensor.held.onset + sensor.t) / 2, sensor.t - 4)
+    if (seen := change(watched.differences, axis, held.born, after, sensor.t)) is None:
         return
     moved, along = abs(w[axis]), seen.size * np.sign(w[axis])
     if along + 3 * seen.sigma < 0.5 * moved:

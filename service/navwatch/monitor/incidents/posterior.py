@@ -70,8 +70,8 @@ def _healthy_peak(runtime: NodeRuntime) -> float:
     if not (signatures.shapes.active or any(family.calibrated for family in families)):
         return 0.0
     peaks = [
-        family.signature.level * (gauge.given / gauge.margin if family.calibrated else gauge.peak)
+        family.signature.level * (tracker.given / tracker.margin if family.calibrated else tracker.peak)
         for family in families
-        for gauge in signatures.shapes.gauges[family.first : family.first + family.width]
+        for tracker in signatures.shapes.trackers[family.first : family.first + family.width]
     ]
     return max(peaks) / signatures.history.unit

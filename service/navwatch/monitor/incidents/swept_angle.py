@@ -32,7 +32,7 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm]) -> Iterator[Evidence]:
     """The first two of three axes are taken to be the level ones."""
     for name in [alarm.subject for alarm in alarms if alarm.subject in runtime.sensors]:
         axes = runtime.plan.model.sensors[name].states
-        for i, swept in enumerate(runtime.sensors[name].hold.swept.tolist()):
+        for i, swept in enumerate(runtime.sensors[name].clearing.swept.tolist()):
             angle = abs(swept) * _radians(runtime, name)
             if angle > (TILT if len(axes) == 3 and i < 2 else HEADING):
                 turn = f"{math.degrees(angle):.0f} degrees"
@@ -43,6 +43,6 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm]) -> Iterator[Evidence]:
 
 def axis(runtime: NodeRuntime, alarm: Alarm) -> str | None:
     """A drift's is the one that has added up to most, which need not be the first that moved."""
-    if alarm.subject not in runtime.sensors or not (swept := abs(runtime.sensors[alarm.subject].hold.swept)).any():
+    if alarm.subject not in runtime.sensors or not (swept := abs(runtime.sensors[alarm.subject].clearing.swept)).any():
         return alarm.axis
     return runtime.plan.model.sensors[alarm.subject].states[int(swept.argmax())]

@@ -25,7 +25,7 @@ class NodeClock(Struct):
     lost: Lasting[int] = 0
     admitted: bool = False
     """Lets one epoch of an irregular time through."""
-    doubted: bool = False
+    jump_unconfirmed: bool = False
     """Set from a jump in time until the next epoch confirms it."""
     restarted: bool = False
     refused_run: int = 0
@@ -58,7 +58,7 @@ def tick(clock: NodeClock, epoch: Epoch, delayed: bool) -> bool:
     if not delayed:
         clock.period = usual_interval(clock.period, elapsed) if clock.epochs else clock.period
         clock.t, clock.seq, clock.boot = t, seq, boot
-        clock.doubted = clock.doubted and clock.admitted
+        clock.jump_unconfirmed = clock.jump_unconfirmed and clock.admitted
     elif missing >= 0:
         clock.seq = seq
     clock.epochs += 1

@@ -12,14 +12,14 @@ FRESH, HELD, ZEROS = range(3)
 
 
 class UpdateTiming(Struct):
-    fed: bool = False
+    has_data: bool = False
     t: Time = 0.0
     interval: float = 0.0
-    heard: Time = -math.inf
+    last_seen: Time = -math.inf
     """The subject's own clock: the time of the last epoch that carried it, usable or not."""
     lag: float = 0.0
     """How far that was behind the node's."""
-    detail: int = 0
+    digits_seen: int = 0
     """How many digits its values have shown. Coarse ones repeat, and come to zero, by chance."""
     latest: int = FRESH
 
@@ -31,17 +31,17 @@ def usual_interval(usual: float, latest: float) -> float:
 
 
 @kernel
-def is_news(pulse: UpdateTiming, t: float) -> bool:
-    return t > pulse.heard and (t > pulse.t or not pulse.fed)
+def is_news(timing: UpdateTiming, t: float) -> bool:
+    return t > timing.last_seen and (t > timing.t or not timing.has_data)
 
 
 @kernel
-def note_data(pulse: UpdateTiming, t: float) -> float:
+def note_data(timing: UpdateTiming, t: float) -> float:
     """Note that there was usable data. Returns the live time since there last was, which leaves gaps out."""
-    elapsed = t - pulse.t if pulse.fed else 0.0
-    live = min(elapsed, 2 * pulse.interval)
-    pulse.interval = usual_interval(pulse.interval, elapsed)
-    pulse.fed, pulse.t = True, t
+    elapsed = t - timing.t if timing.has_data else 0.0
+    live = min(elapsed, 2 * timing.interval)
+    timing.interval = usual_interval(timing.interval, elapsed)
+    timing.has_data, timing.t = True, t
     return live
 
 

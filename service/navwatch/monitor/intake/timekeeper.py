@@ -81,7 +81,7 @@ class Timekeeper:
             complaints.append(("time", f"t: {t:g} is not a usable number of seconds{unit}"))
             self.losses.add(clock.epochs)
             return False
-        before = self._before_jump if clock.doubted else None
+        before = self._before_jump if clock.jump_unconfirmed else None
         if before and before[0] < t < clock.t and not self.is_redelivery(epoch):
             complaints.append(("time", f"t: {clock.t:.10g} was corrupt, since {t:.10g} follows it; it was undone"))
             before[1].roll_back()
@@ -139,13 +139,13 @@ class Timekeeper:
             self._gap = (clock.t, stamp.t) if stamp.t - clock.t <= LONGEST_QUEUE else (0.0, 0.0)
             # Time leapt while seq went back: a reboot on wall time.
             clock.restarted = stamp.seq <= clock.seq and stamp.t - clock.t > stale_after(self._period)
-        clock.doubted = True
+        clock.jump_unconfirmed = True
 
     def _is_step(self, stamp: Stamp, epochs: float, now: float | None) -> bool:
         """Whether the clock was set forward. A real gap taken for that would make a healthy wander a drift."""
         clock = self._clock
         elapsed = stamp.t - clock.t
-        if clock.doubted or clock.period == 0 or elapsed <= stale_after(epochs * self._period):
+        if clock.jump_unconfirmed or clock.period == 0 or elapsed <= stale_after(epochs * self._period):
             return False
         runs_on, ahead = self._runs_on(epochs), stamp.t - self.arrivals.expected(now)
         if runs_on or elapsed > LONGEST_GAP:
@@ -165,7 +165,7 @@ class Timekeeper:
         self._former = Stamp(clock.t, clock.seq, clock.boot)
         if t <= clock.t:
             self._set(t, 1)
-        clock.restarted, clock.doubted, clock.seq = True, False, math.nan
+        clock.restarted, clock.jump_unconfirmed, clock.seq = True, False, math.nan
 
     def _set(self, t: float, epochs: float) -> None:
         """Move every remembered time, so that the past leads up to a clock that reads t so many epochs later."""
@@ -174,7 +174,7 @@ class Timekeeper:
         by = t - step - clock.t
         shift_times(self._state, by)
         self.arrivals.shift(by)
-        clock.t, clock.doubted, self._gap = t - step, False, (0.0, 0.0)
+        clock.t, clock.jump_unconfirmed, self._gap = t - step, False, (0.0, 0.0)
 
     @property
     def _period(self) -> float:

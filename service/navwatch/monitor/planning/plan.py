@@ -94,9 +94,9 @@ class Plan:
             unit=Unit(declared="rate" in model.model_fields_set),
             sensors=[self._sensor(setup) for setup in self.sensors.values()],
             sources=[self._source(setup) for setup in self.sources.values()],
-            data=WatchedData(latch=self._latch([]), pulse=UpdateTiming()),
+            data=WatchedData(latch=self._latch([]), timing=UpdateTiming()),
             reset_field=ResetField(),
-            trust=FilterConsistency(calibrating=calibrating, conservative=model.conservative),
+            consistency=FilterConsistency(calibrating=calibrating, conservative=model.conservative),
             signatures=Signatures.planned(model, self._noise, on=False, learns=False),
         )
         self.layout = Layout(self._blueprint)
@@ -112,7 +112,7 @@ class Plan:
         ]
 
         for name, setup in setups.items():
-            known = [*setup.gauges, "signature", "noise", "long_run", "roughness"]
+            known = [*setup.trackers, "signature", "noise", "long_run", "roughness"]
             if unknown := [key for key in setup.subject.levels if key not in known and not key.startswith("rung_")]:
                 self.notes.append(f"{name}: the level {unknown[0]!r} means nothing; {suggest(unknown[0], known)}")
 
@@ -123,10 +123,10 @@ class Plan:
 
     def _learner(self, setup: SensorSetup | SourceSetup, width: int, tolerance: float) -> Learner:
         learns = self._calibrating or (self._learns and not setup.subject.is_tuned and setup.name not in self._pinned)
-        gauges = [gauge for gauges in setup.gauges.values() for gauge in gauges]
+        trackers = [tracker for trackers in setup.trackers.values() for tracker in trackers]
         calibrated = bool(setup.subject.levels)
         return Learner(
-            learns=learns, calibrated=calibrated, tolerance=tolerance, gauges=gauges, scatter=Scatter.planned(width)
+            learns=learns, calibrated=calibrated, tolerance=tolerance, trackers=trackers, scatter=Scatter.planned(width)
         )
 
     def _latch(self, tests: list[Test]) -> Latch:
@@ -148,11 +148,11 @@ class Plan:
             outside=outside,
             differences=Differences.planned(difference, state.n),
             state=state,
-            sight=Observability.planned(state.n),
+            observability=Observability.planned(state.n),
             checks=families,
             latch=self._latch(list(setup.tests.values())),
-            hold=DriftClearing(swept=np.zeros(state.n), furthest=np.zeros(state.n), settled=np.zeros(state.n)),
-            outlook=Detectability.planned(state, sum(family.references() for family in checks.each(families))),
+            clearing=DriftClearing(swept=np.zeros(state.n), furthest=np.zeros(state.n), settled=np.zeros(state.n)),
+            detectability=Detectability.planned(state, sum(family.references() for family in checks.each(families))),
         )
 
     def _source(self, setup: SourceSetup) -> WatchedSource:

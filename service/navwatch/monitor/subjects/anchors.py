@@ -84,7 +84,7 @@ def take(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> Non
     one = anchors.kept[anchors.count]
     anchor(sensor, one.reference)
     for i in range(sensor.n):
-        one.reference.mean[i] -= sensor.kick[i]
+        one.reference.mean[i] -= sensor.outlier_shift[i]
     stand_still(one.onward)
     one.t, one.slot, one.rung = sensor.t, slot, rung
     anchors.count += 1

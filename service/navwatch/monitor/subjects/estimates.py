@@ -70,20 +70,20 @@ def _pick_axes(sensor: SensorState) -> int:
 @kernel
 def _is_fresh(sensor: SensorState) -> bool:
     """A running filter changes x or P, though a rounded x may rest on one step. A reset may zero x."""
-    pulse, P1 = sensor.pulse, sensor.sent.P2
-    pulse.latest = FRESH
+    timing, P1 = sensor.timing, sensor.sent.P2
+    timing.latest = FRESH
     if sensor.resolution > 0 or sensor.phase != RUNNING:
         return True
     changed, grown = False, False
     for i in range(sensor.n):
         if not sensor.lacking[i]:
             changed, grown = changed or P1[i, i] != sensor.P1[i, i], grown or P1[i, i] > 2 * sensor.P1[i, i]
-            if pulse.detail < MOST:
-                pulse.detail = max(pulse.detail, digits(sensor.x[i]))
+            if timing.digits_seen < MOST:
+                timing.digits_seen = max(timing.digits_seen, digits(sensor.x[i]))
     found = freshness(sensor.sent.mean, sensor.x, sensor.lacking)
-    if pulse.detail == MOST and not (changed if found == HELD else grown):
-        pulse.latest = found
-    return pulse.latest == FRESH
+    if timing.digits_seen == MOST and not (changed if found == HELD else grown):
+        timing.latest = found
+    return timing.latest == FRESH
 
 
 @kernel
@@ -145,13 +145,13 @@ def runs_on(sensor: SensorState, epochs: float) -> bool | None:
     axes = [(i, int(sensor.dynamics.order[i])) for i in range(sensor.n) if not sensor.absent[i]]
     axes = [(i, state) for i, state in axes if not is_absent(x.values[state], variance_of(P, state))]
     sent = [float(x.values[state]) for _, state in axes]
-    if not any(sent) or sent == [sensor.x[i] for i, _ in axes] or sensor.pulse.latest != FRESH:
+    if not any(sent) or sent == [sensor.x[i] for i, _ in axes] or sensor.timing.latest != FRESH:
         return None
     for i, state in axes:
         noise, before = epochs * float(sensor.dynamics.step.Q[i, i]), float(sensor.P1[i, i])
-        reach = 3 * epochs * float(sensor.stride[i]) + sensor.resolution
+        reach = 3 * epochs * float(sensor.recent_step[i]) + sensor.resolution
         if not abs(float(x.values[state]) - float(sensor.x[i])) <= reach:
             return False
-        if not variance_of(P, state) * (1 - float(sensor.blur[i])) <= MU_FLOOR * (before + 2 * noise):
+        if not variance_of(P, state) * (1 - float(sensor.rounding_share[i])) <= MU_FLOOR * (before + 2 * noise):
             return False
-    return True if sensor.stride.any() else None
+    return True if sensor.recent_step.any() else None

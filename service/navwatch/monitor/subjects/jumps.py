@@ -29,7 +29,7 @@ def note_jump(jump: Jump, source: SourceState) -> None:
 @kernel
 def note_leap(jump: Jump, source: SourceState, ratio: float) -> None:
     """With no S, the ratio to the source's limit must do: from well inside it to outside, in one sample."""
-    if ratio > 1 and 0 < jump.ratio < 0.25 and source.t - source.pulse.t <= 2.5 * source.pulse.interval:
+    if ratio > 1 and 0 < jump.ratio < 0.25 and source.t - source.timing.t <= 2.5 * source.timing.interval:
         jump.seen, jump.t = True, source.t
     jump.ratio = max(ratio, 1e-9)
 
@@ -37,4 +37,4 @@ def note_leap(jump: Jump, source: SourceState, ratio: float) -> None:
 @kernel
 def is_recent(jump: Jump, source: SourceState, t: float) -> bool:
     """Whether it came less than one long window before t, or later."""
-    return jump.seen and t - jump.t < source.long_window * source.pulse.interval
+    return jump.seen and t - jump.t < source.long_window * source.timing.interval

@@ -39,28 +39,32 @@ class Observability(Struct):
 
 
 @kernel
-def note_gain(sight: Observability, sensor: SensorState) -> None:
+def note_gain(observability: Observability, sensor: SensorState) -> None:
     for i in range(sensor.n):
         if is_restarting(sensor, i):
-            sight.learnt[i] = sight.added[i] = 0.0
+            observability.learnt[i] = observability.added[i] = 0.0
             if sensor.phase != RUNNING:
-                sight.t[i] = sensor.t
+                observability.t[i] = sensor.t
             continue
         gain, noise = sensor.predicted[i] - sensor.P1[i, i], sensor.dynamics.step.Q[i, i]
         if gain > 0.5 * noise:
-            sight.gained[i] = sensor.t
-        learnt = sight.learnt[i] + gain
-        sight.learnt[i] = learnt if learnt > -DEBT * sensor.P1[i, i] else -DEBT * sensor.P1[i, i]
-        sight.added[i] += noise
-        if sight.learnt[i] > LEAST_GAIN * sensor.P1[i, i]:
-            usual = max(sight.interval[i], sensor.pulse.interval, STALE_SECONDS / PATIENCE)
-            sight.interval[i] = usual_interval(usual, sensor.t - sight.t[i])  # A blind spell can only double it.
-            sight.t[i], sight.learnt[i], sight.added[i] = sensor.t, 0.0, 0.0
+            observability.gained[i] = sensor.t
+        learnt = observability.learnt[i] + gain
+        observability.learnt[i] = learnt if learnt > -DEBT * sensor.P1[i, i] else -DEBT * sensor.P1[i, i]
+        observability.added[i] += noise
+        if observability.learnt[i] > LEAST_GAIN * sensor.P1[i, i]:
+            usual = max(observability.interval[i], sensor.timing.interval, STALE_SECONDS / PATIENCE)
+            observability.interval[i] = usual_interval(
+                usual, sensor.t - observability.t[i]
+            )  # A blind spell can only double it.
+            observability.t[i], observability.learnt[i], observability.added[i] = sensor.t, 0.0, 0.0
 
 
 @kernel
-def is_observable(sight: Observability, sensor: SensorState, i: int) -> bool:
+def is_observable(observability: Observability, sensor: SensorState, i: int) -> bool:
     """A settled filter may be slow over a lesson, but it keeps up with the noise."""
-    patience = max(STALE_SECONDS, PATIENCE * sight.interval[i])
-    keeping_up = sensor.t - sight.gained[i] <= patience and sight.learnt[i] > 0.5 * sight.added[i] > 0
-    return bool(keeping_up or sensor.t - sight.t[i] <= patience) and not sensor.absent[i]
+    patience = max(STALE_SECONDS, PATIENCE * observability.interval[i])
+    keeping_up = (
+        sensor.t - observability.gained[i] <= patience and observability.learnt[i] > 0.5 * observability.added[i] > 0
+    )
+    return bool(keeping_up or sensor.t - observability.t[i] <= patience) and not sensor.absent[i]

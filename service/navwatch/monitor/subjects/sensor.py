@@ -60,7 +60,7 @@ class SensorState(Struct):
     epoch: Fixed[Epoch]
     dynamics: Dynamics
     flaw: Flaw
-    pulse: UpdateTiming
+    timing: UpdateTiming
 
     t: Time = 0.0
     x: Vector
@@ -77,21 +77,21 @@ class SensorState(Struct):
     """How many it has."""
     unknown: Indices
     """Which have been absent ever since the references started."""
-    blur: Vector
+    rounding_share: Vector
     """The share of each axis's variance by which rounding has been seen to move it."""
     previous_x: Vector
     previous_P1: Matrix
-    jolted: bool = False
+    after_outlier: bool = False
     """A wild innovation has come since the previous estimate, and may have thrown this one."""
     predicted: Vector
     """Each axis's variance before the measurements since the previous estimate."""
     moved: Vector
     """How far they moved its estimate."""
-    stride: Vector
+    recent_step: Vector
     """The largest of each axis's recent movements from one estimate to the next."""
-    kick: Vector
+    outlier_shift: Vector
     """What is left in each axis of the movements that wild innovations caused."""
-    normal: HeldReference
+    held: HeldReference
 
     phase: int = UNSTARTED
     declared: bool = False
@@ -115,7 +115,7 @@ class SensorState(Struct):
             epoch=epoch,
             dynamics=Dynamics.planned(model, sensor, noise),
             flaw=Flaw(),
-            pulse=UpdateTiming(),
+            timing=UpdateTiming(),
             x=np.zeros(m),
             P1=np.zeros((m, m)),
             W=np.zeros((n, n)),
@@ -124,14 +124,14 @@ class SensorState(Struct):
             absent=np.zeros(n),
             width=n,
             unknown=np.zeros(n),
-            blur=np.zeros(n),
+            rounding_share=np.zeros(n),
             previous_x=np.zeros(m),
             predicted=np.zeros(n),
             moved=np.zeros(n),
-            stride=np.zeros(n),
-            kick=np.zeros(n),
+            recent_step=np.zeros(n),
+            outlier_shift=np.zeros(n),
             previous_P1=np.zeros((m, m)),
-            normal=HeldReference(reference=Reference.blank(m), scales=np.ones(n)),
+            held=HeldReference(reference=Reference.blank(m), scales=np.ones(n)),
             restart_axis=np.zeros(n),
             sent=Reference.blank(m),
         )
@@ -164,11 +164,11 @@ def notice_reset(sensor: SensorState) -> bool:
             rounding = rounding_step(before[i, i], P1[i, i])
         passed = P1[i, i] - rounding > GROWTH * ceiling
         if passed or rounding > 0:
-            sensor.blur[i] = 0.0 if passed else rounding / P1[i, i]
+            sensor.rounding_share[i] = 0.0 if passed else rounding / P1[i, i]
         elif before[i, i] > MU_FLOOR * P1[i, i]:
             share = rounding_step(P1[i, i], before[i, i]) / P1[i, i]
             if 0 < share < BLUR:
-                sensor.blur[i] = share
+                sensor.rounding_share[i] = share
         sensor.restart_axis[i] = (passed or sensor.unknown[i]) and sensor.phase == RUNNING and not sensor.absent[i]
         grown += sensor.restart_axis[i]
     # Where the axes are independent, those that were not reset keep their evidence.
@@ -203,10 +203,14 @@ def note_update(sensor: SensorState) -> None:
     for i in range(sensor.n):
         mean, variance = predict(sensor, i)
         sensor.predicted[i], sensor.moved[i] = variance, sensor.x[i] - mean
-        if sensor.jolted or sensor.kick[i] != 0:
-            kick = sensor.kick[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
-            kick += sensor.moved[i] if sensor.jolted else 0.0
-            sensor.kick[i] = kick if not is_restarting(sensor, i) and FADED < kick * kick / variance < math.inf else 0.0
+        if sensor.after_outlier or sensor.outlier_shift[i] != 0:
+            outlier_shift = sensor.outlier_shift[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
+            outlier_shift += sensor.moved[i] if sensor.after_outlier else 0.0
+            sensor.outlier_shift[i] = (
+                outlier_shift
+                if not is_restarting(sensor, i) and FADED < outlier_shift * outlier_shift / variance < math.inf
+                else 0.0
+            )
 
 
 @kernel
@@ -219,10 +223,10 @@ def finish(sensor: SensorState) -> None:
     """The checks have had this estimate."""
     for i in range(sensor.n):
         moved = abs(sensor.x[i] - sensor.previous_x[i])
-        sensor.stride[i] = 0.0 if is_restarting(sensor, i) else max(moved, 0.9 * sensor.stride[i])
+        sensor.recent_step[i] = 0.0 if is_restarting(sensor, i) else max(moved, 0.9 * sensor.recent_step[i])
     copy_vector(sensor.x, sensor.previous_x)
     copy(sensor.P1, sensor.previous_P1)
-    sensor.phase, sensor.declared, sensor.jolted = RUNNING, False, False
+    sensor.phase, sensor.declared, sensor.after_outlier = RUNNING, False, False
 
 
 @kernel

@@ -67,7 +67,7 @@ class SourceState(Struct):
     sent_R: Fixed[Field]
     sent_H: Fixed[Field]
     flaw: Flaw
-    pulse: UpdateTiming
+    timing: UpdateTiming
     unused: bool = False
 
     t: Time = 0.0
@@ -76,9 +76,9 @@ class SourceState(Struct):
     """Which channels this innovation lacks. Their d and z are zero, and their rows of L those of the identity."""
     width: int = 0
     """How many it has."""
-    gone: Indices
+    absent_run: Indices
     """For each channel, how many whitened innovations running have lacked it."""
-    heard: Times
+    last_seen: Times
     """When each last came."""
     L: Matrix
     """The Cholesky factor of S."""
@@ -116,12 +116,12 @@ class SourceState(Struct):
             sent_R=R,
             sent_H=H,
             flaw=Flaw(),
-            pulse=UpdateTiming(),
+            timing=UpdateTiming(),
             d=np.zeros(s),
             absent=np.zeros(s),
             width=s,
-            gone=np.zeros(s),
-            heard=np.full(s, -math.inf),
+            absent_run=np.zeros(s),
+            last_seen=np.full(s, -math.inf),
             sent=np.zeros(s),
             L=np.zeros((s, s)),
             z=np.zeros(s),
@@ -154,8 +154,8 @@ def has_come_round(ring: Ring) -> bool:
 def width_over(source: SourceState, window: int) -> int:
     """How many channels a window has. Thresholds for so many are exact, or cautious if some came only at times."""
     width = source.s
-    for gone in source.gone:
-        width -= gone >= min(window, source.ring.count)
+    for absent_run in source.absent_run:
+        width -= absent_run >= min(window, source.ring.count)
     return width
 
 
@@ -182,21 +182,21 @@ def past_factor(source: SourceState, total: float, dof: int) -> float:
 @kernel
 def read_innovation(source: SourceState, t: float) -> bool:
     """True if the epoch has a new d, usable on some channel."""
-    sent, flaw, pulse = source.sent_d, source.flaw, source.pulse
-    pulse.latest = FRESH
+    sent, flaw, timing = source.sent_d, source.flaw, source.timing
+    timing.latest = FRESH
     source.unused = source.sent_S.present and is_all_zero(source.sent_S)
     if source.unused:
         flaw.run = 0
         return False
     if not (has_shape(flaw, sent, source.s, VECTOR) and _pick_channels(source)):
         return False
-    pulse.latest = _freshness(source)
-    if pulse.latest != FRESH:
+    timing.latest = _freshness(source)
+    if timing.latest != FRESH:
         return False
     copy_vector(source.sent, source.d)
     for i in range(source.s):
         if not source.absent[i]:
-            source.heard[i] = t
+            source.last_seen[i] = t
     source.t = t
     return True
 
@@ -204,17 +204,17 @@ def read_innovation(source: SourceState, t: float) -> bool:
 @kernel
 def _freshness(source: SourceState) -> int:
     """Fine innovations do not repeat. Nor are they zero, except once at a time among values of two digits or fewer."""
-    pulse, found = source.pulse, freshness(source.sent, source.d, source.absent)
-    if found == FRESH and pulse.detail < DETAIL:
+    timing, found = source.timing, freshness(source.sent, source.d, source.absent)
+    if found == FRESH and timing.digits_seen < DETAIL:
         for value in source.sent:
-            pulse.detail += max(digits(value) - 1, 0) ** 2
-    if found == ZEROS and pulse.fed:
+            timing.digits_seen += max(digits(value) - 1, 0) ** 2
+    if found == ZEROS and timing.has_data:
         most = 0
         for value in source.d:
             most = max(most, digits(value))
         if 0 < most <= 2:
             return FRESH
-    return found if pulse.detail >= DETAIL or not pulse.fed else FRESH
+    return found if timing.digits_seen >= DETAIL or not timing.has_data else FRESH
 
 
 @kernel
@@ -283,7 +283,7 @@ def _push(source: SourceState) -> None:
     shrunk, factor = ring.z[newest], math.sqrt(radius2 / source.nis) if source.nis > radius2 else 1.0
     for i in range(source.s):
         shrunk[i] = factor * source.z[i]
-        source.gone[i] = source.gone[i] + 1 if source.absent[i] else 0
+        source.absent_run[i] = source.absent_run[i] + 1 if source.absent[i] else 0
     ring.missing[newest] = source.s - source.width
     source.past_missing += ring.missing[row(ring, source.window)]
     source.window_missing += ring.missing[newest] - ring.missing[row(ring, source.window)]

@@ -32,8 +32,8 @@ class CalibrationStats:
         keys: dict[str, dict[str, tuple[str, slice]]] = {name: {} for name in learners}
         for name, setup in (runtime.plan.sensors | runtime.plan.sources).items():
             first = 0
-            for key, gauges in setup.gauges.items():
-                keys[name][key], first = (name, slice(first, first + len(gauges))), first + len(gauges)
+            for key, trackers in setup.trackers.items():
+                keys[name][key], first = (name, slice(first, first + len(trackers))), first + len(trackers)
         signatures, widths = runtime.state.signatures, {}
         if signatures.on:
             learners |= dict(zip(SIGNATURES, map(_copy, (signatures.shapes, signatures.noises)), strict=True))
@@ -49,20 +49,20 @@ class CalibrationStats:
         """Another run's. A subject whose model differs there keeps what it has."""
         for name, theirs in other.learners.items():
             own = self.learners.setdefault(name, theirs)
-            alike = len(own.gauges) == len(theirs.gauges) and own.scatter.past.shape == theirs.scatter.past.shape
+            alike = len(own.trackers) == len(theirs.trackers) and own.scatter.past.shape == theirs.scatter.past.shape
             if own is theirs and name in other.keys:
                 self.keys[name] = {key: at for key, at in other.keys[name].items() if at[0] == name}
             elif own is not theirs and alike:
                 own.samples, own.evidence = own.samples + theirs.samples, own.evidence + theirs.evidence
                 own.seconds += theirs.seconds
                 own.scatter.past += theirs.scatter.past
-                for gauge, their_gauge in zip(own.gauges, theirs.gauges, strict=True):
-                    gauge.peak = max(gauge.peak, their_gauge.peak)
+                for tracker, their_tracker in zip(own.trackers, theirs.trackers, strict=True):
+                    tracker.peak = max(tracker.peak, their_tracker.peak)
 
     def evidence(self, subject: str) -> float:
         return self.learners[subject].evidence
 
-    def is_odd(self, subject: str) -> bool:
+    def is_inconsistent(self, subject: str) -> bool:
         """Whether it is not as its filter claims. A healthy run's noise is the filter's own, however large."""
         learner = self.learners[subject]
         return scatter.is_smooth(learner.scatter, learner.tolerance) or scatter.is_noisy(
@@ -71,15 +71,18 @@ class CalibrationStats:
 
     def levels(self, subject: str) -> dict[str, list[float]]:
         """As factors on the variances that the filter claims."""
-        levels, trust = {}, FilterConsistency(calibrating=True, conservative=False)
+        levels, consistency = {}, FilterConsistency(calibrating=True, conservative=False)
         for name in self.keys:
             if name in self.sources:
-                trust.loudest = max(trust.loudest, learning.loudest(self.learners[name].scatter, scatter.SQUARES))
+                consistency.max_variance_factor = max(
+                    consistency.max_variance_factor,
+                    learning.max_variance_factor(self.learners[name].scatter, scatter.SQUARES),
+                )
             else:
-                trust.highest = max(trust.highest, learning.highest_peak(self.learners[name]))
+                consistency.highest = max(consistency.highest, learning.highest_peak(self.learners[name]))
         for key, (owner, which) in self.keys[subject].items():
             learner, unit = self.learners[owner], self.unit if owner in SIGNATURES else 0.0
-            levels[key] = [supported(learner, g, trust, unit, False) for g in learner.gauges[which]]
+            levels[key] = [supported(learner, g, consistency, unit, False) for g in learner.trackers[which]]
         if channels := range(self.widths.get(subject, 0)):
             levels["long_run"] = [learning.long_run(self.learners[subject], i, False) for i in channels]
             levels["roughness"] = [learning.roughness(self.learners[subject], i, False) for i in channels]
@@ -88,14 +91,14 @@ class CalibrationStats:
 
 def _copy(live: Learner) -> Learner:
     """With its latest samples counted too, since the run was healthy."""
-    gauges = [
-        PeakTracker(**{f.name: getattr(gauge, f.name) for f in dataclasses.fields(PeakTracker)})
-        for gauge in live.gauges
+    trackers = [
+        PeakTracker(**{f.name: getattr(tracker, f.name) for f in dataclasses.fields(PeakTracker)})
+        for tracker in live.trackers
     ]
-    for gauge in gauges:
-        gauge.peak = max(gauge.peak, gauge.older, gauge.recent)
+    for tracker in trackers:
+        tracker.peak = max(tracker.peak, tracker.older, tracker.recent)
     sums = Scatter.planned(live.scatter.past.shape[1])
     sums.block = live.scatter.block
     sums.past = live.scatter.past + live.scatter.older + live.scatter.recent
     counts = {name: getattr(live, name) for name in ("samples", "seconds", "evidence")}
-    return Learner(learns=True, tolerance=live.tolerance, gauges=gauges, scatter=sums, **counts)
+    return Learner(learns=True, tolerance=live.tolerance, trackers=trackers, scatter=sums, **counts)

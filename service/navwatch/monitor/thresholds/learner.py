@@ -38,9 +38,9 @@ class FilterConsistency(Struct):
     """The run is known to be healthy, and is only being measured."""
     conservative: Fixed[bool]
     """The model says so, and no threshold is widened."""
-    odd: bool = False
+    inconsistent: bool = False
     """Some source's innovations are not those of a consistent filter."""
-    loudest: float = 0.0
+    max_variance_factor: float = 0.0
     noise: float = 0.0
     """The highest of the sources' variance factors, and of those that their differences give."""
     highest: float = 0.0
@@ -57,13 +57,13 @@ class Learner(Struct):
     """False where the user has said what the thresholds are."""
     calibrated: Fixed[bool] = False
     tolerance: Fixed[float]
-    gauges: list[PeakTracker]
+    trackers: list[PeakTracker]
     scatter: Scatter
     samples: int = 0
     due: int = PERIOD
     seconds: float = 0.0
     evidence: float = 0.0
-    spoilt: bool = False
+    alarm_in_period: bool = False
     """An alarm has stood since the last review."""
     active: bool = False
     """Its thresholds are the learnt ones."""
@@ -72,36 +72,36 @@ class Learner(Struct):
 
 
 @kernel
-def count(learner: Learner, trust: FilterConsistency, interval: float) -> None:
+def count(learner: Learner, consistency: FilterConsistency, interval: float) -> None:
     """After each sample has been noted and checked."""
     learner.samples, learner.seconds = learner.samples + 1, learner.seconds + interval
-    learner.evidence += 0.0 if trust.at_rest else min(RATE * interval, 1.0)
-    learner.spoilt |= trust.alarmed
+    learner.evidence += 0.0 if consistency.at_rest else min(RATE * interval, 1.0)
+    learner.alarm_in_period |= consistency.alarmed
     sums.end_block(learner.scatter, interval)
     if learner.samples >= learner.due:
         learner.due = learner.samples + max(PERIOD, learner.samples // 8)
-        _review(learner, trust)
+        _review(learner, consistency)
 
 
 @kernel
-def _review(learner: Learner, trust: FilterConsistency) -> None:
-    if learner.spoilt:
+def _review(learner: Learner, consistency: FilterConsistency) -> None:
+    if learner.alarm_in_period:
         sums.forget_latest(learner.scatter)
-    elif learner.evidence > OUTGROWN and not trust.calibrating:
+    elif learner.evidence > OUTGROWN and not consistency.calibrating:
         sums.fade(learner.scatter)
     # The windowed tests are about to begin, so the first samples cannot wait.
     for _ in range(2 if learner.samples <= 2 * PERIOD else 1):
         sums.age(learner.scatter)
-    sums.judge(learner.scatter, learner.tolerance, not trust.ever_alarmed)
-    for gauge in learner.gauges:
-        if trust.calibrating:
-            gauge.peak = max(gauge.peak, gauge.recent)
-        elif learner.spoilt:
-            gauge.recent = gauge.older = 0.0
+    sums.judge(learner.scatter, learner.tolerance, not consistency.ever_alarmed)
+    for tracker in learner.trackers:
+        if consistency.calibrating:
+            tracker.peak = max(tracker.peak, tracker.recent)
+        elif learner.alarm_in_period:
+            tracker.recent = tracker.older = 0.0
         else:
             evidence = max(learner.evidence, 1.0)
-            settle(gauge, min(SETTLED / evidence, 1.0), evidence < YOUTH, min((OUTGROWN / evidence) ** 2, 1.0))
-    learner.spoilt, trust.changed = False, True
+            settle(tracker, min(SETTLED / evidence, 1.0), evidence < YOUTH, min((OUTGROWN / evidence) ** 2, 1.0))
+    learner.alarm_in_period, consistency.changed = False, True
 
 
 @kernel
@@ -113,7 +113,7 @@ def narrowed(factor: float, evidence: float, in_service: bool) -> float:
 
 
 @kernel
-def loudest(scatter: Scatter, row: int) -> float:
+def max_variance_factor(scatter: Scatter, row: int) -> float:
     """The largest of its channels' means of a row, or 0 while nothing is known."""
     largest = 0.0
     for i in range(scatter.past.shape[1]):
@@ -125,62 +125,73 @@ def loudest(scatter: Scatter, row: int) -> float:
 @kernel
 def highest_peak(learner: Learner) -> float:
     highest = 0.0
-    for gauge in learner.gauges:
-        highest = max(highest, gauge.peak)
+    for tracker in learner.trackers:
+        highest = max(highest, tracker.peak)
     return highest
 
 
 @kernel
-def _by_law(gauge: PeakTracker, scatter: Scatter) -> float:
+def _by_law(tracker: PeakTracker, scatter: Scatter) -> float:
     """The factor that normal noise of the learnt scatter and correlation needs."""
     largest = 0.0
     for i in range(scatter.past.shape[1]):
         if scatter.past[sums.COUNT, i]:
-            inflated = max(gauge.exposure * sums.inflation(scatter, i, gauge.window), 1.0)
+            inflated = max(tracker.exposure * sums.inflation(scatter, i, tracker.window), 1.0)
             factor = sums.mean(scatter, sums.SQUARES, i) * inflated
-            if gauge.window > 1:
-                factor = max(factor, gauge.exposure * sums.slow(scatter, i) * min(gauge.window / scatter.block, 1.0))
+            if tracker.window > 1:
+                factor = max(
+                    factor, tracker.exposure * sums.slow(scatter, i) * min(tracker.window / scatter.block, 1.0)
+                )
             largest = max(largest, factor * sums.student_t_factor(scatter, i))
     return largest if largest else 1.0
 
 
 @kernel
-def _wanted(learner: Learner, gauge: PeakTracker, trust: FilterConsistency, unit: float, in_service: bool) -> float:
+def _wanted(
+    learner: Learner, tracker: PeakTracker, consistency: FilterConsistency, unit: float, in_service: bool
+) -> float:
     """The factor that a gauge's past calls for. `unit`, if not 0, is the least, and what peaks are measured against."""
-    highest = max(highest_peak(learner), 0.0 if unit else trust.highest) if gauge.own < 1 else gauge.peak
-    least = _by_law(gauge, learner.scatter) if gauge.exposure else unit
+    highest = max(highest_peak(learner), 0.0 if unit else consistency.highest) if tracker.own < 1 else tracker.peak
+    least = _by_law(tracker, learner.scatter) if tracker.exposure else unit
     if not highest:
         return least if least else 1.0
-    own = gauge.own * learner.seconds / (learner.seconds + gauge.window) if gauge.peak and learner.seconds else 0.0
+    own = (
+        tracker.own * learner.seconds / (learner.seconds + tracker.window) if tracker.peak and learner.seconds else 0.0
+    )
     interval = learner.seconds / max(learner.samples, 1)
-    peak = gauge.peak**own * highest ** (1 - own)
-    return max(least, peak * margin(gauge, highest / (unit if unit else 1.0), interval, in_service))
+    peak = tracker.peak**own * highest ** (1 - own)
+    return max(least, peak * margin(tracker, highest / (unit if unit else 1.0), interval, in_service))
 
 
 @kernel
-def supported(learner: Learner, gauge: PeakTracker, trust: FilterConsistency, unit: float, in_service: bool) -> float:
+def supported(
+    learner: Learner, tracker: PeakTracker, consistency: FilterConsistency, unit: float, in_service: bool
+) -> float:
     """The factor on a gauge's threshold. The louder a young filter's innovations, the wider it is."""
-    loud, youth = max(trust.loudest, loudest(learner.scatter, sums.SQUARES)), (YOUTH / max(learner.evidence, 1.0)) ** 2
+    loud, youth = (
+        max(consistency.max_variance_factor, max_variance_factor(learner.scatter, sums.SQUARES)),
+        (YOUTH / max(learner.evidence, 1.0)) ** 2,
+    )
     early = max(unit, 1.0) * min(loud * min(youth, WIDEST), WIDEST)
-    wanted = _wanted(learner, gauge, trust, unit, in_service)
-    if not (gauge.exposure or unit):  # A rung that was idle, or is still young, has shown nothing by being calm.
-        seen = gauge.peak > 0 and (gauge.window == math.inf or learner.seconds > 2 * gauge.window)
-        small = 0 < loudest(learner.scatter, sums.SQUARES) < 1 / learner.tolerance
+    wanted = _wanted(learner, tracker, consistency, unit, in_service)
+    if not (tracker.exposure or unit):  # A rung that was idle, or is still young, has shown nothing by being calm.
+        seen = tracker.peak > 0 and (tracker.window == math.inf or learner.seconds > 2 * tracker.window)
+        small = 0 < max_variance_factor(learner.scatter, sums.SQUARES) < 1 / learner.tolerance
         wanted = wanted if seen and (small or not in_service) else max(wanted, 1.0)
     return max(narrowed(wanted, learner.evidence, in_service), early)
 
 
 @kernel
-def retune(learner: Learner, trust: FilterConsistency, unit: float) -> None:
-    learner.active = learner.learns and (trust.odd or learner.scatter.odd)
-    spread, noise = math.inf, max(trust.noise, loudest(learner.scatter, sums.FAR))
-    widest = 1.0 if trust.conservative else max(EXPLICABLE * noise, 1.0)
-    for gauge in learner.gauges:
-        gauge.scale = gauge.given
-        if learner.active and not trust.calibrating:
-            gauge.scale = supported(learner, gauge, trust, unit, True)
-            gauge.scale = min(gauge.scale, widest)
-        spread = min(spread, gauge.scale) if gauge.clipped else spread
+def retune(learner: Learner, consistency: FilterConsistency, unit: float) -> None:
+    learner.active = learner.learns and (consistency.inconsistent or learner.scatter.inconsistent)
+    spread, noise = math.inf, max(consistency.noise, max_variance_factor(learner.scatter, sums.FAR))
+    widest = 1.0 if consistency.conservative else max(EXPLICABLE * noise, 1.0)
+    for tracker in learner.trackers:
+        tracker.scale = tracker.given
+        if learner.active and not consistency.calibrating:
+            tracker.scale = supported(learner, tracker, consistency, unit, True)
+            tracker.scale = min(tracker.scale, widest)
+        spread = min(spread, tracker.scale) if tracker.clipped else spread
     learner.spread = spread if spread < math.inf else 1.0
 
 

@@ -55,33 +55,33 @@ class PeakTracker(Struct):
     """That last, from the node's youth and from after it."""
 
 
-def gauge(policy: MarginPolicy, window: float, given: float) -> PeakTracker:
+def tracker(policy: MarginPolicy, window: float, given: float) -> PeakTracker:
     return PeakTracker(**policy._asdict(), window=window, given=given, scale=given)
 
 
 @kernel
-def scaled(gauge: PeakTracker, statistic: float, threshold: float) -> float:
+def scaled(tracker: PeakTracker, statistic: float, threshold: float) -> float:
     """Note a check, and return its threshold as learnt."""
-    if statistic > gauge.recent * threshold:
-        gauge.recent = min(statistic / threshold, 1e100)
-    return threshold * gauge.scale
+    if statistic > tracker.recent * threshold:
+        tracker.recent = min(statistic / threshold, 1e100)
+    return threshold * tracker.scale
 
 
 @kernel
-def settle(gauge: PeakTracker, pace: float, young: bool, fading: float) -> None:
+def settle(tracker: PeakTracker, pace: float, young: bool, fading: float) -> None:
     """End a period. A statistic that is still rising may be a drift, so a peak counts only once it has passed."""
-    if gauge.recent < gauge.older:
+    if tracker.recent < tracker.older:
         if young:
-            gauge.first = max(gauge.first, gauge.older)
-        elif gauge.older > gauge.later:
-            gauge.later = gauge.older**pace * gauge.later ** (1 - pace) if gauge.later else gauge.older
-    gauge.peak, gauge.older, gauge.recent = max(fading * gauge.first, gauge.later), gauge.recent, 0.0
+            tracker.first = max(tracker.first, tracker.older)
+        elif tracker.older > tracker.later:
+            tracker.later = tracker.older**pace * tracker.later ** (1 - pace) if tracker.later else tracker.older
+    tracker.peak, tracker.older, tracker.recent = max(fading * tracker.first, tracker.later), tracker.recent, 0.0
 
 
 @kernel
-def margin(gauge: PeakTracker, peak: float, interval: float, in_service: bool) -> float:
+def margin(tracker: PeakTracker, peak: float, interval: float, in_service: bool) -> float:
     """The factor between a healthy peak and its threshold. One that the exact threshold clears well is left at that."""
-    whole = gauge.margin * (gauge.lagging if in_service else 1.0)
-    whole *= 1 + gauge.brief * interval / gauge.window if gauge.brief else 1.0
-    rising = whole * min(peak, 1.0) ** (math.log(whole) / -math.log(gauge.knee))
+    whole = tracker.margin * (tracker.lagging if in_service else 1.0)
+    whole *= 1 + tracker.brief * interval / tracker.window if tracker.brief else 1.0
+    rising = whole * min(peak, 1.0) ** (math.log(whole) / -math.log(tracker.knee))
     return float(min(whole, max(rising / min(peak, 1.0), 1 / peak)))

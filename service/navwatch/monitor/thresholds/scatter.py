@@ -39,7 +39,7 @@ class Scatter(Struct):
     filled: int = 0
     block: int = BLOCK_SAMPLES
     """The sum of the present block, the count at which that began, and the length of the last."""
-    odd: bool = False
+    inconsistent: bool = False
     """The past is not that of a consistent filter."""
 
     @classmethod
@@ -147,10 +147,10 @@ def is_noisy(scatter: Scatter, tolerance: float) -> bool:
 
 @kernel
 def judge(scatter: Scatter, tolerance: float, never_alarmed: bool) -> None:
-    tuning = scatter.odd or (never_alarmed and scatter.count <= FROM_THE_START)
+    tuning = scatter.inconsistent or (never_alarmed and scatter.count <= FROM_THE_START)
     for i in range(scatter.past.shape[1]):
         tuning = tuning and mean(scatter, NEAR, i) < MOST
-    scatter.odd = is_smooth(scatter, tolerance) or (tuning and is_noisy(scatter, tolerance))
+    scatter.inconsistent = is_smooth(scatter, tolerance) or (tuning and is_noisy(scatter, tolerance))
 
 
 @kernel
