@@ -195,7 +195,7 @@ class NodeView:
     def sent(self, source: str) -> Sent:
         state = self._runtime.sources[source].state
         absent = (state.absent != 0) | (not state.timing.has_data)
-        variances = np.diag(state.S)
+        variances = np.square(state.L).sum(axis=1)
         sigma = np.sqrt(np.where(absent | ~(variances > 0), np.nan, variances))
         return Sent(state.t, np.where(absent, np.nan, state.d), sigma)
 
