@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
-WARM_UP = PYTHONPATH=service:protocol $(BIN)/python 2>/dev/null -m navwatch.monitor.warmup
+WARM_UP = PYTHONPATH=service:protocol $(BIN)/python 2>/dev/null -m navwatch.monitor.planning.warmup
 
 # pip is told not to compile, which is slow. Python must then be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE

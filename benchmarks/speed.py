@@ -14,7 +14,7 @@ from rich.table import Table
 from navwatch import recordings
 from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.planning.rules import Rules
-from navwatch.monitor.warmup import warm_up
+from navwatch.monitor.planning.warmup import warm_up
 from navwatch.recordings.reading import Reading
 from navwatch.studies.replay import Replay
 from navwatch_protocol import codec

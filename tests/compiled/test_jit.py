@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from navwatch.monitor.warmup import warm_up
+from navwatch.monitor.planning.warmup import warm_up
 from tests.shared_files import ROOT
 
 PROGRAM = """

@@ -37,7 +37,7 @@ def warn(text: str) -> None:
 
 
 def announce_compiling() -> None:
-    from navwatch.monitor.warmup import wants_compiling  # Commands that run no monitor need not load Numba.
+    from navwatch.monitor.planning.warmup import wants_compiling  # Commands that run no monitor need not load Numba.
 
     if sys.stderr.isatty() and wants_compiling():
         click.echo("Compiling the kernels, which takes a while the first time.", err=True)

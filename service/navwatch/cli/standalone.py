@@ -22,7 +22,7 @@ def free_listen(preferred: int) -> str:
 @contextlib.contextmanager
 def prepared(base: settings.Settings, port: int, listen: str) -> Iterator[settings.Settings]:
     """Starts the broker, on that port if it is free. Yields `base` with that broker and a state directory."""
-    from navwatch.monitor.warmup import warm_up
+    from navwatch.monitor.planning.warmup import warm_up
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with embedded_broker.broker(port) as port, tempfile.TemporaryDirectory(prefix="navwatch-") as state:

@@ -14,8 +14,8 @@ from pathlib import Path
 
 from navwatch.errors import InputError
 from navwatch.monitor.fleet import Fleet, Outputs
+from navwatch.monitor.planning.warmup import wants_compiling, warm_up
 from navwatch.monitor.view import NodeView
-from navwatch.monitor.warmup import wants_compiling, warm_up
 from navwatch.settings import Settings
 from navwatch_protocol.messages import Alarm, Command, Incident
 

@@ -3,7 +3,7 @@ import sys
 
 import click
 
-from navwatch.monitor import warmup
+from navwatch.monitor.planning import warmup
 
 
 @click.command()

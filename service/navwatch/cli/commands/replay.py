@@ -111,7 +111,7 @@ def _many(tasks: list[Task], as_json: bool, trace: Path | None, index: Path | No
 def _in_order(tasks: list[Task], trace: Path | None, jobs: int | None) -> Iterator[Iterator[Replayed]]:
     """What comes of each task, with the traces joined in the same order."""
     from navwatch.cli.workers import DiedError, Workers, cores
-    from navwatch.monitor.warmup import warm_up
+    from navwatch.monitor.planning.warmup import warm_up
 
     def results() -> Iterator[Replayed]:
         for number, task in enumerate(tasks):
