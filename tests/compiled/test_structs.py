@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from navwatch import compiled
-from navwatch.compiled import Fixed, Lasting, Link, Matrix, Struct, Time, Times, Vector
+from navwatch.compiled import Fixed, Lasting, Link, Matrix, Scratch, Struct, Time, Times, Vector
 from navwatch.compiled.jit import entry, kernel
 
 
@@ -30,6 +30,8 @@ class Whole(Struct):
     times: Times
     count: Lasting[int] = 0
     flag: bool = False
+    workspace: Scratch[Vector]
+    total: Scratch[float] = 0.0
 
 
 step_both = compiled.in_turn(Pair, "step")
@@ -41,16 +43,17 @@ def work(whole: Whole) -> float:
     whole.grid[1, 0] += 1
     whole.count += 1
     whole.flag = not whole.flag
-    total = 0.0
+    whole.total = 0.0
     for part in whole.parts:
-        total += part.total
-    return total
+        whole.workspace[0] = part.total
+        whole.total += whole.workspace[0]
+    return whole.total
 
 
 def layout(rows=2, weight=2.0):
     pair = Pair(first=Part(weight=weight), second=Part(weight=3.0))
     arrays = {"table": np.array([0, 10.0]), "grid": np.zeros((rows, 3)), "times": np.arange(2.0)}
-    return compiled.Layout(Whole(pair=pair, parts=[pair.first, pair.second], **arrays))
+    return compiled.Layout(Whole(pair=pair, parts=[pair.first, pair.second], workspace=np.zeros(1), **arrays))
 
 
 def test_kernels_and_python_see_one_state_and_copies_are_apart():
@@ -60,6 +63,15 @@ def test_kernels_and_python_see_one_state_and_copies_are_apart():
     assert work(one) == 50.5
     assert (one.parts[0].total, one.grid.tolist(), one.count, one.flag) == (20.5, [[0, 0, 0], [1, 0, 0]], 1, True)
     assert (other.parts[0].total, other.grid.any(), other.count, other.table is one.table) == (0, False, 0, True)
+
+
+@pytest.mark.parametrize("member", ["workspace", "total"])
+def test_python_cannot_read_scratch(member):
+    whole = layout().new()
+    work(whole)
+    with pytest.raises(AttributeError, match=f"Whole.{member} is scratch"):
+        getattr(whole, member)
+    assert "count=1, flag=True)" in repr(whole)
 
 
 def test_what_is_stored_comes_back_by_name_and_leaves_the_plan_alone():

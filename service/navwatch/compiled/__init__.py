@@ -9,7 +9,7 @@ Declare it as a dataclass:
 Kernels and Python alike then write `mean.total[i] += z[i]`, and a checkpoint stores `total` by that name.
 """
 
-from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Struct, Time, Times, Vector
+from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Scratch, Struct, Time, Times, Vector
 from .layout import Layout, Snapshot, live, reset, shift_times
 from .lowering import in_turn
 from .storage import pack, plain, take_whole, unpack
@@ -22,6 +22,7 @@ __all__ = [
     "Link",
     "Matrix",
     "Saved",
+    "Scratch",
     "Snapshot",
     "Struct",
     "Time",

@@ -14,7 +14,17 @@ Matrix = Annotated[NDArray[Any], "matrix"]
 Indices = Annotated[NDArray[Any], "indices"]
 
 Fixed = Annotated[T, "fixed"]
-"""Set by the plan, and never stored. All of a plan's nodes share such an array or struct: a table, or workspace."""
+"""A constant of the plan, never stored. All of a plan's nodes share such an array or struct.
+
+The current epoch (`Epoch` and its `Field`s) is Fixed too, though each epoch overwrites it, because Python reads it
+while it handles that epoch. At any other time it may be another node's.
+"""
+Scratch = Annotated[T, "scratch"]
+"""Workspace for kernels, which holds nothing between calls from Python, and is never stored.
+
+All of a plan's nodes share such an array or struct, so what is left in it may be another node's. Python therefore
+cannot read it from a live struct: an entry must copy out any result that its caller needs.
+"""
 Link = Annotated[T, "link"]
 """Another way to reach structs that an earlier member owns."""
 Lasting = Annotated[T, "lasting"]
@@ -76,7 +86,12 @@ class Member(NamedTuple):
 
     @property
     def stored(self) -> bool:
-        return not self.marks & {"fixed", "link"}
+        return not self.marks & {"fixed", "scratch", "link"}
+
+    @property
+    def shared(self) -> bool:
+        """Whether an array or struct lies outside the block, with one copy for all nodes."""
+        return bool(self.marks & {"fixed", "scratch"})
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import functools
 import struct as packing
 from collections import defaultdict
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def _head(cls: type) -> _Head:
         if member.kind in SCALARS:
             for mark in _value_marks(member):
                 marked[mark].append(member.word)
-        elif "fixed" not in member.marks:
+        elif not member.shared:
             marked["pointer"].append(member.word)
             marked["size"] += range(member.word + 1, member.end)
     return _Head(packing.Struct(codes), marked)
@@ -46,7 +46,7 @@ class Layout(Generic[S]):
     def __init__(self, blueprint: S) -> None:
         self.root: type = type(blueprint)
         self.shared: dict[int, Any] = {}
-        """The arrays and structs that Fixed members point to, by address."""
+        """The arrays and structs that Fixed and Scratch members point to, by address."""
         self.ends: dict[int, int] = {}
         """From the first word of each struct, the end of all that it owns."""
         self._parts: list[bytes] = []
@@ -89,7 +89,7 @@ class Layout(Generic[S]):
                 continue
             if member.kind not in ("struct", "list"):
                 value = np.ascontiguousarray(value, np.int64 if member.kind == "indices" else np.float64)
-            words.append(self._share(value) if "fixed" in member.marks else WORD * self._own(member, value))
+            words.append(self._share(value) if member.shared else WORD * self._own(member, value))
             words += () if member.kind == "struct" else [len(value)] if member.kind == "list" else value.shape
         self._parts[part] = packer.pack(*words)
         self.ends[at] = self._size
@@ -137,6 +137,11 @@ class Live:
     def address(self) -> int:
         return self._block.address + WORD * self._at
 
+    def __repr__(self) -> str:
+        cls: type = type(self)
+        shown = (f"{m.name}={getattr(self, m.name)!r}" for m in members(cls) if "scratch" not in m.marks)
+        return f"{cls.__name__}({', '.join(shown)})"
+
 
 def place(struct: Struct) -> tuple[Block, int]:
     assert isinstance(struct, Live)
@@ -166,6 +171,14 @@ def _property(member: Member) -> Any:
             return [item(block, (at - block.address) // WORD) for at in block.integers[start : start + shape[0]]]
         return np.ndarray(shape, np.int64 if kind == "indices" else np.float64, block.words, WORD * start)
 
+    def refuse(self: Any) -> NoReturn:
+        raise AttributeError(
+            f"{type(self).__name__}.{member.name} is scratch, which only kernels may read: it may hold another "
+            "node's values. Have an entry copy out the result"
+        )
+
+    if "scratch" in member.marks:
+        return property(refuse)
     if kind == "float":
         return property(lambda self: self._block.floats[self._at + word], set_number)
     if kind == "int":

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from navwatch.monitor.glr.history import SEGMENTS, fit_all
+from navwatch.monitor.glr.history import SEGMENTS, fit_onsets
 from tests.streams import BARE_BOAT, BOAT, Monitor, boat, ramp, step
 
 
@@ -19,7 +19,8 @@ def test_a_fit_is_that_of_the_faults_own_effect_on_the_filter(part, shape):
     """That effect is found here by running the filter with the fault and without."""
     stream = boat(700)
     history = runtime(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
-    assert fit_all(history, 700.0)
+    fits = fit_onsets(history, 700.0)
+    assert fits
     d, S = innovations(stream)
     column = ["step", "ramp"].index(shape) * 2 + ["gyro", "compass"].index(part)
     for row in (2, 15, 40, history.count - 2):
@@ -27,8 +28,8 @@ def test_a_fit_is_that_of_the_faults_own_effect_on_the_filter(part, shape):
         fault = step(onset, 1.0) if shape == "step" else ramp(onset, 1.0)
         s = innovations(boat(700, **{part: fault}))[0] - d
         a, c = (s * d / S).sum(), (s * s / S).sum()
-        assert history.fits.z2[row, column] == pytest.approx(a * a / c, rel=1e-6)
-        assert history.fits.size[row, column] == pytest.approx(a / c * fault(700), rel=1e-6)
+        assert fits.z2[row, column] == pytest.approx(a * a / c, rel=1e-6)
+        assert fits.size[row, column] == pytest.approx(a / c * fault(700), rel=1e-6)
 
 
 def test_onsets_are_at_most_a_tenth_apart_in_bounded_memory():
@@ -48,9 +49,19 @@ def test_matrices_in_the_epochs_do_as_those_in_the_model():
     fits = []
     for model, epochs in ((BOAT, stream), (bare, sent)):
         history = runtime(Monitor(model, trace=False).send(epochs)).state.signatures.history
-        fit_all(history, 300.0)
-        fits.append(history.fits.z2[: history.count - 1].copy())
+        fits.append(fit_onsets(history, 300.0).z2[:-1])
     assert fits[0] == pytest.approx(fits[1], rel=1e-9)
+
+
+def test_a_nodes_fits_outlast_those_of_another_node_of_its_plan():
+    monitor = Monitor(BOAT, trace=False).send(boat(100))
+    monitor.fleet.receive("other", "model", BOAT)
+    for epoch in boat(100, gyro=step(50, 1e-2)):
+        monitor.fleet.receive("other", "epoch", epoch)
+    one, other = (monitor.fleet._nodes[name].runtime for name in ("n", "other"))
+    assert one.plan is other.plan
+    healthy, faulty = (fit_onsets(node.state.signatures.history, 100.0) for node in (one, other))
+    assert healthy.z2.max() < 20 < faulty.z2.max()
 
 
 def test_a_node_without_matrices_keeps_no_history():
@@ -62,8 +73,7 @@ def test_a_lone_outlier_is_withdrawn():
     stream = boat(400)
     stream[390]["innovations"]["compass"]["d"] = [5.0]
     history = runtime(Monitor(BOAT, trace=False).send(stream)).state.signatures.history
-    fit_all(history, 400.0)
-    assert history.fits.z2[: history.count].max() < 20
+    assert fit_onsets(history, 400.0).z2.max() < 20
 
 
 @pytest.mark.parametrize("cause", ["reset", "rearm", "matrices"])

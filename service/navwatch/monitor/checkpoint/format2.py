@@ -29,12 +29,13 @@ RENAMED = {
     "wild_start": "outlier_start",
 }
 """The members of any struct that have another name now."""
+DROPPED = {"axes", "reached"}  # members that are scratch now, and so are not stored
 
 
 def read(stored: dict[str, Any]) -> Saved:
     """The state, by the present names of its members."""
     index = {
-        struct: [[RENAMED.get(name, name), *place] for name, *place in members]
+        struct: [[RENAMED.get(name, name), *place] for name, *place in members if name not in DROPPED]
         for struct, members in stored["state"]["index"].items()
     }
     return unpack(stored["state"] | {"index": index})

@@ -16,7 +16,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Matrix, Struct, Vector
+from navwatch.compiled import Fixed, Matrix, Scratch, Struct, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import gather, unfold
 from navwatch.monitor.intake.noise import Noise, read_noise
@@ -49,8 +49,8 @@ class Bank(Struct):
     t_table: Fixed[Vector]
     f_table: Fixed[Vector]
     chi2_table: Fixed[Vector]
-    G: Fixed[Matrix]
-    u: Fixed[Vector]
+    G: Scratch[Matrix]
+    u: Scratch[Vector]
     """NaN where a component has no variance, and so is untestable. Empty if the bank is off."""
 
     @classmethod
@@ -99,9 +99,9 @@ class Components(SourceFamily):
     }
 
     banks: list[Bank]
-    noise: Fixed[Noise]
-    H: Fixed[Matrix]
-    P: Fixed[Matrix]
+    noise: Scratch[Noise]
+    H: Scratch[Matrix]
+    P: Scratch[Matrix]
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Link, Matrix, Struct, Vector
+from navwatch.compiled import Link, Matrix, Scratch, Struct, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
@@ -37,7 +37,7 @@ class Detectability(Struct):
     born: Vector
     rungs: Vector
     """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; birth; rung."""
-    axes: Matrix
+    axes: Scratch[Matrix]
 
     @classmethod
     def planned(cls, sensor: SensorState, references: int) -> Self:

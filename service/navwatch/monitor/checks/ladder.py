@@ -9,7 +9,7 @@ Once it exceeds, it is checked every epoch. The comparison itself is in `regions
 import math
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Saved, Struct
+from navwatch.compiled import Fixed, Saved, Scratch, Struct
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import SOUND
 from navwatch.monitor.subjects.anchors import Anchors, carry_anchor, drop, follow_estimate, rewind, take
@@ -73,9 +73,9 @@ class Ladder(SensorFamily):
     """From the anchors' start to the previous estimate."""
     check_all: bool = False
     exceeding: bool = False
-    reference: Fixed[Reference]
+    reference: Scratch[Reference]
     """Over the sensor's axes."""
-    whole: Fixed[Reference]
+    whole: Scratch[Reference]
     """Over all the propagated states."""
 
     @classmethod

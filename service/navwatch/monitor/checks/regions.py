@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Struct, Time, Vector, live
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Time, Vector, live
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState
@@ -34,10 +34,10 @@ class Level(Struct):
     upper: Fixed[Vector]
     part: float
     """The tables of K1, for the axes together."""
-    w: Matrix
-    mu: Vector
-    C: Matrix
-    P2: Matrix
+    w: Scratch[Matrix]
+    mu: Scratch[Vector]
+    C: Scratch[Matrix]
+    P2: Scratch[Matrix]
 
     @classmethod
     def planned(cls, setup: SensorSetup, pfa: float) -> Self:

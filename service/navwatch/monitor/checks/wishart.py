@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Vector
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
 from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
@@ -38,8 +38,8 @@ class Wishart(SourceFamily):
     total: Vector
     products: Matrix
     """The window's sums of z, and of the lower triangle of z z'."""
-    A: Fixed[Matrix]
-    work: Fixed[Vector]
+    A: Scratch[Matrix]
+    work: Scratch[Vector]
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

@@ -1,12 +1,13 @@
 """A node's past as stretches, whose starts are the onsets that can be tried, and the one pass that weighs them all."""
 
 import math
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times
-from navwatch.compiled.jit import entry, kernel
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Times
+from navwatch.compiled.jit import Array, entry, kernel
+from navwatch.stats.linalg import copy
 from navwatch.stats.thinning import remove, thinnest
 
 from .segments import RAMP, STEP, Segment, empty, fold, merge
@@ -40,9 +41,9 @@ class History(Struct):
     """Where each source's channels begin among the inputs, and then where they end."""
     unit: float = 1.0
     """The mean of z2 on a healthy node."""
-    fits: Fixed[Fits]
-    total: Fixed[Segment]
-    work: Fixed[Segment]
+    fits: Scratch[Fits]
+    total: Scratch[Segment]
+    work: Scratch[Segment]
 
     @classmethod
     def planned(cls, n: int, first_channel: list[int], room: int) -> Self:
@@ -125,5 +126,22 @@ def _fit_noise(history: History, row: int) -> None:
 
 
 @entry
-def fit_all(history: History, t: float) -> bool:
-    return backward_pass(history, t, math.inf)
+def fit_all(history: History, t: float, z2: Array, size: Array) -> bool:
+    """The backward pass over every onset, with its results copied out of scratch."""
+    finite = backward_pass(history, t, math.inf)
+    copy(history.fits.z2, z2)
+    copy(history.fits.size, size)
+    return finite
+
+
+class OnsetFits(NamedTuple):
+    """The caller's own copy of `Fits`, with a row for every onset."""
+
+    z2: Array
+    size: Array
+
+
+def fit_onsets(history: History, t: float) -> OnsetFits | None:
+    """Fit every fault at every onset, as of time t. None if the arithmetic has overflowed."""
+    z2, size = np.zeros((2, history.count, len(SHAPES) * history.first_channel[-1]))
+    return OnsetFits(z2, size) if fit_all(history, t, z2, size) else None

@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch, Field, gather
 from navwatch.monitor.intake.validation import SQUARE, fits
@@ -45,11 +45,11 @@ class Aid(Struct):
     outlier: Vector
     """What its last innovation added to r, if that may yet prove a lone outlier."""
     outlier_start: Time = math.nan
-    W: Fixed[Matrix]
-    HP: Fixed[Matrix]
-    seen: Fixed[Matrix]
-    white: Fixed[Matrix]
-    weights: Fixed[Vector]
+    W: Scratch[Matrix]
+    HP: Scratch[Matrix]
+    seen: Scratch[Matrix]
+    white: Scratch[Matrix]
+    weights: Scratch[Vector]
 
     @classmethod
     def planned(cls, source: Source, first: int, n: int, width: int) -> Self:
@@ -82,8 +82,8 @@ class Response(Struct):
     P: Matrix
     """The last that was sent whole."""
     t: Time = math.nan
-    phi: Fixed[Matrix]
-    before: Fixed[Matrix]
+    phi: Scratch[Matrix]
+    before: Scratch[Matrix]
     """The error before the update, from all that was there after the last."""
 
     @classmethod

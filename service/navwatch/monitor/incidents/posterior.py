@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navwatch.monitor.glr.history import SHAPES, fit_all
+from navwatch.monitor.glr.history import SHAPES, fit_onsets
 from navwatch.monitor.glr.signatures import inputs
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Suspect
@@ -32,12 +32,11 @@ def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math
     """Over the onsets between those times. None if the node has no signatures, or they show nothing."""
     signatures, t = runtime.state.signatures, runtime.clock.t
     history, names = signatures.history, inputs(runtime.plan.model)
-    if signatures.on and not fit_all(history, t):
+    if not history.count or (onset_fits := fit_onsets(history, t)) is None:
         history.count = 0
-    if not history.count:
         return None
     onsets = history.starts[: history.count][::-1]
-    z2 = history.fits.z2[: np.count_nonzero(onsets >= earliest)] / history.unit
+    z2 = onset_fits.z2[: np.count_nonzero(onsets >= earliest)] / history.unit
     z2[onsets[: len(z2)] > latest] = 0.0
     if not z2.size or (best := float(z2.max())) < SIGNIFICANT:
         return None
@@ -49,7 +48,7 @@ def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math
     for subject in runtime.subjects:
         own = np.where(owners == subject, ratios, 0.0)
         row, column = np.unravel_index(np.argmax(own), own.shape)
-        shape, size = SHAPES[column // len(names)], float(history.fits.size[row, column])
+        shape, size = SHAPES[column // len(names)], float(onset_fits.size[row, column])
         suspects.append(
             Suspect(
                 subject=subject,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from navwatch.compiled import Indices, Struct, live
+from navwatch.compiled import Indices, Scratch, Struct, live
 from navwatch.compiled.jit import Array, entry, kernel
 from navwatch_protocol.codec import NUMBER_FIELDS, SECTIONS, Key
 
@@ -26,10 +26,10 @@ class Reader(Struct):
     kinds: Indices
     fields: Indices
     """For each key: the hash of its path, what it holds, and its field. For a subject, how many fields it needs."""
-    at: int = 0
-    filled: int = 0
+    at: Scratch[int] = 0
+    filled: Scratch[int] = 0
     """How far the MessagePack has been read, and the frame written."""
-    untidy: bool = False
+    untidy: Scratch[bool] = False
 
     @classmethod
     def planned(cls, keys: list[Key]) -> Self:

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Matrix, Struct, live
+from navwatch.compiled import Matrix, Scratch, Struct, live
 from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import fill, multiply
 from navwatch_protocol.model import Model
@@ -16,11 +16,11 @@ from .validation import SQUARE, Flaw, has_shape, is_covariance
 class Noise(Struct):
     """Workspace. An epoch may use fewer inputs than there is room for; the others are zero."""
 
-    B: Matrix
-    Q: Matrix
-    BQ: Matrix
-    BQB: Matrix
-    inputs: int = 0
+    B: Scratch[Matrix]
+    Q: Scratch[Matrix]
+    BQ: Scratch[Matrix]
+    BQB: Scratch[Matrix]
+    inputs: Scratch[int] = 0
 
     @classmethod
     def planned(cls, model: Model) -> Self:

@@ -9,7 +9,7 @@ import numpy as np
 
 from navwatch.compiled import live
 from navwatch.monitor.epochs import advance, assess
-from navwatch.monitor.glr.history import History, fit_all
+from navwatch.monitor.glr.history import History, fit_onsets
 from navwatch.monitor.intake.nesting import nesting
 
 from .rules import Rules
@@ -31,7 +31,7 @@ def rest() -> None:
     nesting(b"{}")
     plan.framer.epoch({"t": 0}, [])
     assess(plan.layout.new().sensors[0])
-    fit_all(live(History.planned(0, [0], 0)), 0.0)
+    fit_onsets(live(History.planned(0, [0], 0)), 0.0)
 
 
 def warm_up() -> None:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Matrix, Saved, Struct, Time
+from navwatch.compiled import Matrix, Saved, Scratch, Struct, Time
 from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
@@ -34,13 +34,13 @@ class Anchors(Struct):
     """How many are in use, the oldest first."""
     start: Time = 0.0
 
-    step: Fixed[Step]
-    reached: int = 0
-    G: Fixed[Matrix]
-    Q: Fixed[Matrix]
+    step: Scratch[Step]
+    reached: Scratch[int] = 0
+    G: Scratch[Matrix]
+    Q: Scratch[Matrix]
     """From anchor number `reached` to the present: the transition and the noise, in as many rows as are wanted."""
-    work: Fixed[Matrix]
-    more_work: Fixed[Matrix]
+    work: Scratch[Matrix]
+    more_work: Scratch[Matrix]
 
     @classmethod
     def planned(cls, room: int, m: int, independent: bool) -> Self:

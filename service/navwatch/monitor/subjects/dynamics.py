@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch, gather
 from navwatch.monitor.intake.noise import Noise, read_noise
@@ -56,11 +56,11 @@ class Dynamics(Struct):
     gathering: bool = False
     """Epochs have reported steps since the last estimate."""
     last_noise: float = 0.0
-    noise: Fixed[Noise]
-    latest: Fixed[Step]
-    A: Fixed[Matrix]
-    B: Fixed[Matrix]
-    C: Fixed[Matrix]
+    noise: Scratch[Noise]
+    latest: Scratch[Step]
+    A: Scratch[Matrix]
+    B: Scratch[Matrix]
+    C: Scratch[Matrix]
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, noise: Noise) -> Self:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.freshness import UpdateTiming
@@ -99,9 +99,9 @@ class SensorState(Struct):
     restart_all: bool = False
     restart_axis: Indices
     """Which references start again from this estimate: all of them, or these axes of each."""
-    sent: Fixed[Reference]
-    lacking: Fixed[Indices]
-    root: Fixed[Matrix]
+    sent: Scratch[Reference]
+    lacking: Scratch[Indices]
+    root: Scratch[Matrix]
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:

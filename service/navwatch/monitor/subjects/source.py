@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Time, Times, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import Epoch, Field, gather, is_all_zero, keys
@@ -94,8 +94,8 @@ class SourceState(Struct):
     """The degrees of freedom that those two sums lack."""
     factor_before: float = 0.0
     """The variance factor of all the epochs before this one, or 0 while that is not known."""
-    S: Fixed[Matrix]
-    sent: Fixed[Vector]
+    S: Scratch[Matrix]
+    sent: Scratch[Vector]
 
     @classmethod
     def planned(cls, model: Model, name: str, epoch: Epoch, window: int, long_window: int) -> Self:
