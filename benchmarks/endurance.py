@@ -11,6 +11,7 @@ from navwatch.monitor.checks import SOURCE_TESTS
 from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch.monitor.planning.config import Detection
 from navwatch.monitor.planning.rules import Rules
+from navwatch.monitor.view import wire_form
 from navwatch.sim.scenario import Run
 from navwatch_protocol import Alarm, Status, encode_batch
 from navwatch_protocol.codec import encode_json
@@ -58,7 +59,7 @@ def mutate(count, seed=0):
             kind, payload = rng.choice(others) if rng.random() < 0.01 else ("epoch", rng.choice([texts, batches])[k])
             fleet.receive("n", kind, _damage(payload, rng))
             if k % 100 == 99:
-                Status.model_validate_json(msgspec.json.encode(fleet.nodes["n"].status()))
+                Status.model_validate_json(msgspec.json.encode(wire_form(fleet.nodes["n"].status())))
         totals["evaluated"] += fleet.nodes["n"].epochs
         totals["rejected"] += fleet.nodes["n"].rejected
     return totals
@@ -79,6 +80,6 @@ def long_run(count, size=10_000):
     fresh = {"wishart_sum": A.sum(), "wishart_max": np.linalg.eigvalsh(A)[-1], "regional_chi2": (z[-20:] ** 2).sum()}
     fresh["mean"] = (last.sum(axis=0) ** 2).sum() / 100
     fresh["whiteness"] = 2 * abs((last[::2] * last[1::2]).sum()) / (last**2).sum()
-    found = {test["test"]: test["statistic"] for test in fleet.nodes["n"].status()["tests"]}
+    found = {test.test: test.statistic for test in fleet.nodes["n"].status().tests}
     error = max(abs(found[test] / value - 1) for test, value in fresh.items())
     return {"epochs": fleet.nodes["n"].epochs, "error": float(error), "growth": memory[-1] - memory[len(memory) // 10]}

@@ -10,6 +10,7 @@ from scipy import stats
 from navwatch.cli import main
 from navwatch.monitor.planning.config import Detection, Limits
 from navwatch.monitor.planning.rules import Rules
+from navwatch.monitor.view import wire_form
 from navwatch.studies.replay import Replay
 from navwatch_protocol.codec import encode_json
 
@@ -106,7 +107,7 @@ class Monitor(Replay):
         return self
 
     def status(self):
-        return self.node.status()
+        return wire_form(self.node.status())
 
     def entry(self, subject, test):
         return next(t for t in self.status()["tests"] if (t["subject"], t["test"]) == (subject, test))

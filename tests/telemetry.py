@@ -9,6 +9,7 @@ import time
 import numpy as np
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
+from navwatch.monitor.view import wire_form
 from navwatch.recordings.mavlink.frames import Frames
 from navwatch.recordings.mavlink.traffic import Traffic
 from navwatch.recordings.mavlink.vehicle import Listener
@@ -61,7 +62,7 @@ class Heard(Replay):
         return self.feed(messages)
 
     def status(self, node="uav1"):
-        return self.fleet.nodes[node].status()
+        return wire_form(self.fleet.nodes[node].status())
 
     def notes(self, node="uav1"):
         return " ".join(self.status(node)["notes"])

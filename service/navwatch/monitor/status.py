@@ -1,11 +1,11 @@
-"""A node's status message. Metrics, the live page and replay's summary are all read from it."""
+"""Builds a node's status message, from which the metrics, the live page and replay's summary are all read."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, Literal
 
 from navwatch.stats.cr2 import MU_FLOOR
-from navwatch_protocol.messages import Thresholds
-from navwatch_protocol.model import Sensor
+from navwatch_protocol.messages import CheckStatus, SensorStatus, SourceStatus, Status, Thresholds
 
 from .alarms import drift_clearing
 from .alarms.book import timestamp
@@ -23,8 +23,7 @@ from .subjects.wording import ago, seconds
 from .thresholds.learner import YOUTH
 
 Json = dict[str, Any]
-Cover = Literal["all", "part", "none", "not wanted"]
-"""How much of a subject is watched by tests that can alarm."""
+Cover = Literal["all", "part", "none", "not wanted"]  # How much of a subject is watched by tests that can alarm.
 
 _REASONS = {
     WARMING_UP: "its window is still filling",
@@ -33,27 +32,49 @@ _REASONS = {
 _STALE = {HELD: "its values are frozen: the same ones keep coming", ZEROS: "its values are placeholders: exactly zero"}
 
 
-def status(node: Node, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Json:
+def build_status(node: Node, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Status:
     """`silent` says that the node's messages have stopped, which its own time cannot show, and `idle` for how long."""
-    alarms = node.book.visible(None if node.t is None else node.t + idle) if node.book.alarms else []
-    message: Json = {"node": node.name, "t": node.t, "time": None if now is None else timestamp(now)}
-    message |= {"health": "blind", "epochs": node.epochs, "rejected": node.rejected, "resets": 0, "lost": 0}
-    message |= {"off": node.off, "shed": node.shed, "unwatched": [], "tests": [], "sensors": {}, "sources": {}}
-    message |= {"alarms": [alarm.model_dump() for alarm in alarms], "notes": []}
-    message["incident"] = incident.model_dump() if (incident := node.book.incident_tie.open_incident(idle)) else None
-    message["notes"] += [f"Ignored in the model: {sentence}" for sentence in node.ignored]
+    runtime = node.runtime
+    status = Status(
+        node=node.name,
+        t=node.t,
+        time=None if now is None else timestamp(now),
+        health="blind",
+        off=node.off,
+        unwatched=[],
+        epochs=node.epochs,
+        rejected=node.rejected,
+        resets=runtime.state.resets if runtime else 0,
+        lost=runtime.clock.lost if runtime else 0,
+        shed=node.shed,
+        tests=[],
+        sensors={},
+        sources={},
+        alarms=node.book.visible(None if node.t is None else node.t + idle) if node.book.alarms else [],
+        incident=node.book.incident_tie.open_incident(idle),
+        notes=[],
+    )
+    status.notes.extend(f"Ignored in the model: {sentence}" for sentence in node.ignored)
     if node.model_problem:
-        message["notes"].append(f"The model was refused: {node.model_problem}")
+        status.notes.append(f"The model was refused: {node.model_problem}")
     if node.off:
-        message["notes"].append("The node has been switched off.")
-    if node.runtime is None:
-        message["notes"].append("The node has no model, so nothing is tested.")
+        status.notes.append("The node has been switched off.")
+    if runtime is None:
+        status.notes.append("The node has no model, so nothing is tested.")
     else:
-        _fill(message, node.runtime, silent or node.off or node.book.is_active("link"))
-    if node.model_problem and message["health"] == "ok":
-        message["health"] = "degraded"
-    if any(alarm.active and alarm.kind != "link" for alarm in alarms):
-        message["health"] = "alarm"
+        _add_subjects(status, runtime, silent or node.off or node.book.is_active("link"))
+    if node.model_problem and status.health == "ok":
+        status.health = "degraded"
+    if any(alarm.active and alarm.kind != "link" for alarm in status.alarms):
+        status.health = "alarm"
+    return status
+
+
+def wire_form(status: Status) -> Json:
+    """A status as it is published: the fields that were never set are absent, except in its alarms and incident."""
+    message = status.model_dump(exclude_unset=True)
+    message["alarms"] = [alarm.model_dump() for alarm in status.alarms]
+    message["incident"] = status.incident.model_dump() if status.incident else None
     return message
 
 
@@ -76,84 +97,97 @@ def _oldest(runtime: NodeRuntime, timing: UpdateTiming) -> float:
     return runtime.clock.t - timing.lag - runtime.stale_after(timing.interval)
 
 
-def _fill(message: Json, runtime: NodeRuntime, silent: bool) -> None:
+def _add_subjects(status: Status, runtime: NodeRuntime, silent: bool) -> None:
+    """Add every sensor and source with its tests, and set the health from how many of them are watched."""
     plan = runtime.plan
-    message["resets"], message["lost"] = runtime.state.resets, runtime.clock.lost
-    message["notes"] += [*plan.model.notes, *plan.notes]
-    intervals, unwatched = [], []
+    status.notes.extend([*plan.model.notes, *plan.notes])
+    intervals = []
     for name, subject in runtime.subjects.items():
         timing = subject.state.timing
         oldest = math.inf if silent else _oldest(runtime, timing)
-        cover = (_add_sensor if name in runtime.sensors else _add_source)(message, runtime, name, oldest)
-        message["sensors" if name in runtime.sensors else "sources"][name]["thresholds"] = _thresholds(runtime, name)
+        cover = (_add_sensor if name in runtime.sensors else _add_source)(status, runtime, name, oldest)
         if cover == "none" and not silent and timing.latest in _STALE:
-            message["notes"].append(f"{name}: {_STALE[timing.latest]}.")
+            status.notes.append(f"{name}: {_STALE[timing.latest]}.")
         if cover in ("all", "part"):
             intervals.append(timing.interval)
         if cover in ("part", "none") and name in plan.alarming:
-            unwatched.append(name)
-    message["unwatched"] = sorted(unwatched)
-    message["health"] = "blind" if not intervals else "degraded" if unwatched else "ok"
+            status.unwatched.append(name)
+    status.unwatched.sort()
+    status.health = "blind" if not intervals else "degraded" if status.unwatched else "ok"
     period = min(intervals, default=0.0)
-    if 0 < period * plan.model.rate < 0.8 and plan.detection.pfa is None and message["epochs"] > 20:
-        message["notes"].append(
+    if 0 < period * plan.model.rate < 0.8 and plan.detection.pfa is None and status.epochs > 20:
+        status.notes.append(
             f"Tests run at {1 / period:.3g} Hz, above the model's rate of {plan.model.rate:g} Hz, so false alarms "
             "may exceed the budget."
         )
 
 
-def _add_source(message: Json, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
-    state = runtime.sources[name].state
+def _add_source(status: Status, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
+    state, channels = runtime.sources[name].state, runtime.plan.model.sources[name].channels
     unused = state.unused and oldest < math.inf
     tests = _tests(runtime, name, oldest, _why_no_data(oldest, unused, state))
-    message["tests"] += tests
-    factors = _variance_factors(state) if state.ring.count and state.timing.t >= oldest else {}
-    channels = runtime.plan.model.sources[name].channels
-    message["sources"][name] = {"channels": channels, "variance_factor": factors, "unwatched_channels": []}
-    lost = state.timing.has_data and state.timing.last_seen < oldest < math.inf and not state.unused
-    if lost and runtime.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
-        lost = all(
-            w.state.timing.t < oldest for other, w in runtime.sources.items() if runtime.role(other) == "compass"
-        )
-    message["sources"][name]["lost_since"] = state.timing.t if lost else None
-    if lost:
-        when = ago(state.timing.t, message["t"]) if message["time"] else f"at {seconds(state.timing.t)}"
-        message["notes"].append(f"{name} was lost: its last innovation came {when}.")
+    status.tests.extend(tests)
+    source = status.sources[name] = SourceStatus(
+        channels=channels,
+        variance_factor=_variance_factors(state) if state.ring.count and state.timing.t >= oldest else {},
+        thresholds=_thresholds(runtime, name),
+        lost_since=state.timing.t if _is_lost(runtime, name, oldest) else None,
+        unwatched_channels=[],
+    )
+    if (since := source.lost_since) is not None:
+        when = ago(since, status.t) if status.time and status.t is not None else f"at {seconds(since)}"
+        status.notes.append(f"{name} was lost: its last innovation came {when}.")
     if not _can_alarm(tests):
         return "not wanted" if unused else "none"
     if state.width == state.s or not (
         lacking := [c for c, t in zip(channels, state.last_seen, strict=True) if t < oldest]
     ):
         return "all"
-    message["sources"][name]["unwatched_channels"] = lacking
-    message["notes"].append(f"{name}: {' and '.join(lacking)} is absent, so only its other channels are tested.")
+    source.unwatched_channels = lacking
+    status.notes.append(f"{name}: {' and '.join(lacking)} is absent, so only its other channels are tested.")
     return "part"
 
 
-def _add_sensor(message: Json, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
-    watched, sensor = runtime.sensors[name], runtime.plan.model.sensors[name]
+def _is_lost(runtime: NodeRuntime, name: str, oldest: float) -> bool:
+    """Whether a source that the filter was using has stopped, while the node goes on."""
+    state = runtime.sources[name].state
+    lost = state.timing.has_data and state.timing.last_seen < oldest < math.inf and not state.unused
+    if lost and runtime.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
+        compasses = (source for other, source in runtime.sources.items() if runtime.role(other) == "compass")
+        return all(compass.state.timing.t < oldest for compass in compasses)
+    return lost
+
+
+def _add_sensor(status: Status, runtime: NodeRuntime, name: str, oldest: float) -> Cover:
+    watched, model = runtime.sensors[name], runtime.plan.model.sensors[name]
     tests = _tests(runtime, name, oldest, _why_no_data(oldest, False, watched.state))
-    message["tests"] += tests
-    entry: Json = {"states": sensor.states, "unit": sensor.unit}
-    entry["display_unit"], entry["display_scale"] = runtime.display(name)
+    status.tests.extend(tests)
+    unit, scale = runtime.display(name)
+    sensor = status.sensors[name] = SensorStatus(
+        states=model.states,
+        unit=model.unit,
+        display_unit=unit,
+        display_scale=scale,
+        thresholds=_thresholds(runtime, name),
+    )
     if watched.state.timing.has_data and watched.state.timing.t >= oldest:
-        entry |= _sensor(watched, name, sensor, message["notes"])
-    message["sensors"][name] = entry
+        _set_estimate(sensor, watched, model.resolution)
+        status.notes.extend([f"{name}: {note}." for note in _sensor_notes(sensor, watched, model.resolution)])
     if not _can_alarm(tests):
         return "none"
-    if not (unseen := entry.get("unwatched_axes")):
+    if not (unseen := sensor.unwatched_axes):
         return "all"
     reason = f"the filter cannot see {' or '.join(unseen)} now, so a drift there would not show"
-    message["notes"].append(f"{name}: {reason}.")
+    status.notes.append(f"{name}: {reason}.")
     for test in tests:
-        if test["state"] == "ok":  # That is a claim about every axis.
-            test |= {"state": "unobservable", "reason": reason}
+        if test.state == "ok":  # That is a claim about every axis.
+            test.state, test.reason = "unobservable", reason
     return "part" if len(unseen) < len(sensor.states) else "none"
 
 
-def _can_alarm(tests: list[Json]) -> bool:
-    own = (test for test in tests if test["role"] == "alarm" and test["test"] not in OUTSIDE_TESTS)
-    return any(test["state"] in ("ok", "exceeded") for test in own)
+def _can_alarm(tests: list[CheckStatus]) -> bool:
+    own = (test for test in tests if test.role == "alarm" and test.test not in OUTSIDE_TESTS)
+    return any(test.state in ("ok", "exceeded") for test in own)
 
 
 def _thresholds(runtime: NodeRuntime, name: str) -> Thresholds:
@@ -165,7 +199,7 @@ def _thresholds(runtime: NodeRuntime, name: str) -> Thresholds:
     return "given" if setup.subject.is_tuned or runtime.plan.detection.pfa else "exact"
 
 
-def _tests(runtime: NodeRuntime, subject: str, oldest: float, why_no_data: str) -> list[Json]:
+def _tests(runtime: NodeRuntime, subject: str, oldest: float, why_no_data: str) -> list[CheckStatus]:
     """A test that has not run since `oldest` has no data."""
     entries = []
     for (name, role), test in zip(runtime.plan.roles[subject].items(), runtime.tests[subject].values(), strict=True):
@@ -175,20 +209,20 @@ def _tests(runtime: NodeRuntime, subject: str, oldest: float, why_no_data: str) 
         if test.t < oldest and (name != "flagged" or oldest == math.inf):  # A flag holds until it is sent again.
             state = NO_DATA
         live, ratio = state >= UNOBSERVABLE and checks > 0, test.ratio
-        entry = {
-            "subject": subject,
-            "test": name,
-            "role": role,
-            "state": STATES[state],
-            "statistic": test.statistic if live else None,
-            "threshold": test.threshold if live else None,
-            "ratio": ratio if live else None,
-            "peak": max(test.peak, test.old_peak, ratio) if live else None,
-            "checks": checks,
-            "exceedances": test.exceedances,
-        }
+        entry = CheckStatus(
+            subject=subject,
+            test=name,
+            role=role,
+            state=STATES[state],
+            statistic=test.statistic if live else None,
+            threshold=test.threshold if live else None,
+            ratio=ratio if live else None,
+            peak=max(test.peak, test.old_peak, ratio) if live else None,
+            checks=checks,
+            exceedances=test.exceedances,
+        )
         if state < OK:
-            entry["reason"] = _REASONS.get(state, why_no_data)
+            entry.reason = _REASONS.get(state, why_no_data)
         entries.append(entry)
     return entries
 
@@ -203,36 +237,40 @@ def _why_no_data(oldest: float, unused: bool, state: SensorState | SourceState) 
     return _STALE.get(state.timing.latest, "the epochs do not carry what it needs")
 
 
-def _sensor(watched: WatchedSensor, name: str, sensor: Sensor, notes: list[str]) -> Json:
+def _set_estimate(sensor: SensorStatus, watched: WatchedSensor, resolution: float) -> None:
+    """Fill in the estimate, the reference that is shown, the band around it, and the detectable drifts."""
     assess(watched)
     state, detectability, n = watched.state, watched.detectability, len(sensor.states)
     shown, K1 = detectability.shown, detectability.K1
-    x, P1, mean, P2 = state.x[:n].tolist(), state.P1[:n, :n].tolist(), shown.mean.tolist(), shown.P2.tolist()
+    P1, P2 = state.P1[:n, :n].tolist(), shown.P2.tolist()
+    sensor.estimate, sensor.P1, sensor.reference, sensor.P2 = state.x[:n].tolist(), P1, shown.mean.tolist(), P2
     band = []
     for i in range(n):
         first, second = math.sqrt(P1[i][i]), math.sqrt(max(P2[i][i], MU_FLOOR * P1[i][i]))
         alone = detectability.b2[i] * (second - first) / (second + first)
-        band.append(math.sqrt(alone if state.diagonal or state.by_axis else K1) * (first + second) + sensor.resolution)
-    entry = {"estimate": x, "P1": P1, "reference": mean, "P2": P2}
+        band.append(math.sqrt(alone if state.diagonal or state.by_axis else K1) * (first + second) + resolution)
     if 0 < K1 < HUGE and math.isfinite(sum(band)):
-        entry |= {"K1": K1, "band": band}
-    drifts = [drift if math.isfinite(drift) else None for drift in detectability.detectable.tolist()]
-    unseen = [axis for axis, drift in zip(sensor.states, drifts, strict=True) if drift is None]
-    worst = None if unseen else max(detectability.detectable.tolist())
-    entry |= {"detectable_drift": worst, "detectable_by_axis": drifts, "unwatched_axes": unseen}
-    entry["off_schedule"] = detectability.off_schedule
-    if entry["off_schedule"]:
-        notes.append(f"{name}: P1 has departed from the pinned schedule, so exact thresholds are used in its place.")
-    if not (any(x) or any(mean) or sensor.resolution) and any(drifts):
-        notes.append(f"{name}: its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen.")
+        sensor.K1, sensor.band = K1, band
+    drifts = detectability.detectable.tolist()
+    sensor.detectable_by_axis = [drift if math.isfinite(drift) else None for drift in drifts]
+    sensor.unwatched_axes = [axis for axis, d in zip(sensor.states, drifts, strict=True) if not math.isfinite(d)]
+    sensor.detectable_drift = None if sensor.unwatched_axes else max(drifts)
+    sensor.off_schedule = detectability.off_schedule
+
+
+def _sensor_notes(sensor: SensorStatus, watched: WatchedSensor, resolution: float) -> Iterator[str]:
+    if sensor.off_schedule:
+        yield "P1 has departed from the pinned schedule, so exact thresholds are used in its place"
+    is_zero = not (any(sensor.estimate or ()) or any(sensor.reference or ()) or resolution)
+    if is_zero and any(sensor.detectable_by_axis or ()):
+        yield "its estimate is exactly zero. If that is a zeroed error state, NO drift can be seen"
     if note := drift_clearing.NOTES.get(watched.clearing.kind):
-        notes.append(f"{name}: {note}.")
-    elif state.held.away and watched.latch.is_calm():
-        notes.append(f"{name}: its estimate has not come back, so the alarm holds until it does or a rearm.")
-    return entry
+        yield note
+    elif watched.state.held.away and watched.latch.is_calm():
+        yield "its estimate has not come back, so the alarm holds until it does or a rearm"
 
 
-def _variance_factors(source: SourceState) -> Json:
+def _variance_factors(source: SourceState) -> dict[Literal["local", "regional", "global"], float]:
     window_dof = min(source.ring.count, source.window) * source.s - source.window_missing
     window_q = max(source.window_q, 0.0)
     return {

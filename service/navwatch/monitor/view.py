@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from navwatch.compiled.jit import Array
-from navwatch_protocol.messages import Alarm, Kind
+from navwatch_protocol.messages import Alarm, Kind, Status
 from navwatch_protocol.model import Model, Role
 
 from .alarms.book import timestamp
@@ -15,7 +15,7 @@ from .intake.frames import REASONS
 from .intake.freshness import STALE_PERIODS
 from .node import Node
 from .node_runtime import NodeRuntime
-from .status import Json, change_key, status
+from .status import Json, build_status, change_key, wire_form
 from .subjects.wording import ADVICE, Display
 from .thresholds.calibration_stats import CalibrationStats
 from .thresholds.learner import narrowed
@@ -34,6 +34,7 @@ __all__ = [
     "Tally",
     "narrowed",
     "timestamp",
+    "wire_form",
 ]
 
 
@@ -171,9 +172,9 @@ class NodeView:
     def is_active(self, subject: str) -> bool:
         return self._node.book.is_active(subject)
 
-    def status(self, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Json:
+    def status(self, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Status:
         """The status message. `silent` says that its messages have stopped, and `idle` for how many seconds."""
-        return status(self._node, now, silent=silent, idle=idle)
+        return build_status(self._node, now, silent=silent, idle=idle)
 
     def change_key(self) -> object:
         """It compares unequal to an earlier one if the status has news."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from navwatch.monitor.view import Json, NodeView
-from navwatch_protocol.model import Model
+from navwatch_protocol import Model, Status
 
 LIVE_POINTS = 300
 
@@ -28,21 +28,23 @@ class Track:
             self.model, self._alarming = node.model, node.alarming
         return node.model is self.model
 
-    def add(self, message: Json, peaks: Mapping[tuple[str, str], float]) -> None:
+    def add(self, status: Status, peaks: Mapping[tuple[str, str], float]) -> None:
         """`peaks` are the highest ratios since the last row, so that no short event falls between two."""
         ratios: dict[str, float] = {}
-        for test in message["tests"]:
-            subject = test["subject"]
-            if test["ratio"] is not None and (test["role"] == "alarm" or subject not in self._alarming):
-                peak = peaks[subject, test["test"]] or test["ratio"]
+        for test in status.tests:
+            subject = test.subject
+            if test.ratio is not None and (test.role == "alarm" or subject not in self._alarming):
+                peak = peaks[subject, test.test] or test.ratio
                 ratios[subject] = min(max(ratios.get(subject, 0.0), peak), 1e30)
         row = [ratios.get(subject, math.nan) for subject in self.subjects]
-        for sensor in message["sensors"].values():
-            drawn = [sensor["estimate"], sensor["reference"], sensor["band"]] if "band" in sensor else None
-            for i in range(len(sensor["states"])):
-                row += [min(max(part[i], -1e30), 1e30) for part in drawn] if drawn else [math.nan] * 3
+        for sensor in status.sensors.values():
+            if sensor.band and sensor.estimate and sensor.reference:
+                axes = zip(sensor.estimate, sensor.reference, sensor.band, strict=True)
+                row += [min(max(value, -1e30), 1e30) for axis in axes for value in axis]
+            else:
+                row += [math.nan] * 3 * len(sensor.states)
         position = self.count % len(self.t)
-        self.t[position], self.rows[position] = message["t"], row
+        self.t[position], self.rows[position] = status.t, row
         self.count += 1
 
     def as_json(self) -> Json:

@@ -9,7 +9,7 @@ from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch.monitor.planning.rules import Rules
 from navwatch.monitor.view import Display, Json
 from navwatch.recordings.reading import Message
-from navwatch_protocol.messages import Alarm, Incident
+from navwatch_protocol.messages import Alarm, Incident, Status
 
 SHOWN = 3
 """Problems of one node and reason that are kept in words. The rest are only counted."""
@@ -67,25 +67,33 @@ class Replay:
     def displays(self) -> dict[tuple[str, str], Display]:
         """Each sensor's unit for a navigator, by node and sensor."""
         return {
-            (name, sensor): Display(entry["display_unit"], entry["display_scale"])
+            (name, sensor): Display(entry.display_unit, entry.display_scale)
             for name, node in self.fleet.nodes.items()
-            for sensor, entry in node.status()["sensors"].items()
+            for sensor, entry in node.status().sensors.items()
         }
 
     def result(self) -> Json:
         nodes, tests, untested = {}, [], []
         for name, node in self.fleet.nodes.items():
-            message = node.status()
-            nodes[name] = {key: message[key] for key in ("epochs", "rejected", "resets", "lost", "health", "notes")}
-            nodes[name] |= {"rejects": dict(node.rejects), "active": [a for a in message["alarms"] if a["active"]]}
-            nodes[name]["unwatched"] = message["unwatched"]
-            for key in ("detectable_drift", "detectable_by_axis"):
-                nodes[name][key] = {sensor: entry.get(key) for sensor, entry in message["sensors"].items()}
-            untested += _untested(message)
-            tallies = node.tallies()
-            for test in message["tests"]:
-                entry = {key: test[key] for key in ("subject", "test", "role", "checks", "exceedances", "state")}
-                tests.append({"node": name, **entry, "max_ratio": tallies[test["subject"], test["test"]].max_ratio})
+            status, tallies = node.status(), node.tallies()
+            nodes[name] = {
+                "epochs": status.epochs,
+                "rejected": status.rejected,
+                "resets": status.resets,
+                "lost": status.lost,
+                "health": status.health,
+                "notes": status.notes,
+                "rejects": dict(node.rejects),
+                "active": [alarm.model_dump() for alarm in status.alarms if alarm.active],
+                "unwatched": status.unwatched,
+                "detectable_drift": {key: sensor.detectable_drift for key, sensor in status.sensors.items()},
+                "detectable_by_axis": {key: sensor.detectable_by_axis for key, sensor in status.sensors.items()},
+            }
+            untested += _untested(status)
+            for test in status.tests:
+                which = {"node": name, "subject": test.subject, "test": test.test, "role": test.role}
+                record = {"checks": test.checks, "exceedances": test.exceedances, "state": test.state}
+                tests.append(which | record | {"max_ratio": tallies[test.subject, test.test].max_ratio})
         alarms = [alarm.model_dump() for alarm in self.alarms]
         incidents = [incident.model_dump() for incident in self.incidents]
         found = {"nodes": nodes, "tests": tests, "alarms": alarms, "incidents": incidents}
@@ -108,24 +116,24 @@ def last_words(incidents: Iterable[Json]) -> list[Json]:
     return verdicts
 
 
-def _untested(status: Json) -> list[Json]:
+def _untested(status: Status) -> list[Json]:
     """The subjects that could alarm and were never tested, were lost on the way, or are unwatched at the end.
 
     A node with no tests at all has one entry, with no subject.
     """
-    node, notes = status["node"], status["notes"]
-    if not status["tests"]:
+    node, notes = status.node, status.notes
+    if not status.tests:
         return [{"node": node, "subject": None, "checks": 0, "reason": notes[-1] if notes else "it has no tests"}]
     alarming = defaultdict(list)
-    for test in status["tests"]:
-        if test["role"] == "alarm":
-            alarming[test["subject"]].append(test)
+    for test in status.tests:
+        if test.role == "alarm":
+            alarming[test.subject].append(test)
     gaps = []
     for subject, tests in alarming.items():
-        checks = max(test["checks"] for test in tests)
+        checks = max(test.checks for test in tests)
         lost = [note for note in notes if note.startswith(f"{subject} was lost")]
-        idle = all(test["state"] in ("no_data", "unobservable") for test in tests)
-        if lost or idle or not checks or subject in status["unwatched"]:
-            reasons = [*lost, *(test["reason"] for test in tests if "reason" in test), "it is not watched at the end"]
+        idle = all(test.state in ("no_data", "unobservable") for test in tests)
+        if lost or idle or not checks or subject in status.unwatched:
+            reasons = [*lost, *(test.reason for test in tests if test.reason), "it is not watched at the end"]
             gaps.append({"node": node, "subject": subject, "checks": checks, "reason": reasons[0]})
     return gaps

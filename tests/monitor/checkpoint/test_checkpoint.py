@@ -37,7 +37,7 @@ def test_a_block_laid_out_alike_is_restored_whole_to_what_its_names_would_give(m
         monitor = Monitor(None, trace=False, **detection)
         monitor.fleet.node("n")
         monitor.fleet.install("n", streams.MODEL, monitor.fleet.prepare("n", streams.MODEL), saved)
-        return monitor.send(STREAM[600:]).node.status()
+        return monitor.send(STREAM[600:]).status()
 
     def noting(*arguments):
         taken.append(take_whole(*arguments))

@@ -26,9 +26,9 @@ def test_the_detectable_drift_is_detected_nine_times_in_ten(diagonal):
             )
         return [node.status() for node in fleet.nodes.values()]
 
-    size = run(0)[0]["sensors"]["g"]["detectable_drift"]
+    size = run(0)[0].sensors["g"].detectable_drift
     low, high = binomial_bounds(1000, 0.9)
-    seen = [sum(status["tests"][0]["state"] == "exceeded" for status in run(drift)) for drift in (size, 0.9 * size)]
+    seen = [sum(status.tests[0].state == "exceeded" for status in run(drift)) for drift in (size, 0.9 * size)]
     assert seen[0] >= low
     assert seen[1] <= high
 

@@ -29,9 +29,9 @@ def last_checks(runs, pfa, diagonal=False, **faults):
         fleet = Fleet(rules)
         fleet.install(fleet.node("n").name, MODEL, plan)
         fleet.receive("n", "epoch", next(Run(columns | {("", "x"): x[:, k], ("aid", "d"): d[:, k]}, x).batches()))
-        for test in fleet.nodes["n"].status()["tests"]:
-            key = test["subject"], test["test"]
-            counts[key] = counts.get(key, 0) + (test["state"] == "exceeded")
+        for test in fleet.nodes["n"].status().tests:
+            key = test.subject, test.test
+            counts[key] = counts.get(key, 0) + (test.state == "exceeded")
     return counts
 
 

@@ -40,14 +40,14 @@ def test_the_words_of_a_standing_alarm_follow_the_figures_and_the_time():
     assert "+20 m against 10 m (limit at 2.00 times its threshold). It began 2 s ago." in raised.message
 
     node = monitor.send([offset(t, 50) for t in range(4, 602)]).fleet.nodes["n"]
-    (alarm,), incident = node.status()["alarms"], node.status()["incident"]
-    assert "+50 m against 10 m (limit at 5.00 times its threshold). It began 10 minutes ago." in alarm["message"]
-    assert "It began 10 minutes ago." in incident["message"]
-    assert (alarm["ratio"], alarm["seq"]) == (raised.ratio, raised.seq)
+    (alarm,), incident = node.status().alarms, node.status().incident
+    assert "+50 m against 10 m (limit at 5.00 times its threshold). It began 10 minutes ago." in alarm.message
+    assert "It began 10 minutes ago." in incident.message
+    assert (alarm.ratio, alarm.seq) == (raised.ratio, raised.seq)
     silent = node.status(silent=True, idle=1500)
-    assert "It began 35 minutes ago." in silent["incident"]["message"]
-    assert "It began 35 minutes ago." in silent["alarms"][0]["message"]
+    assert "It began 35 minutes ago." in silent.incident.message
+    assert "It began 35 minutes ago." in silent.alarms[0].message
 
     monitor.send([offset(602, 1)])
-    message = node.status()["alarms"][0]["message"]
+    message = node.status().alarms[0].message
     assert message.startswith("aid is within its thresholds now, but its alarm has not cleared yet (")

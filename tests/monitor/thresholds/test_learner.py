@@ -44,7 +44,7 @@ def test_a_consistent_filter_is_seldom_doubted():
     for seed in range(150):
         monitor.fleet.receive(f"n{seed}", "model", MODEL)
         monitor.fleet.receive(f"n{seed}", "epoch", sent(noise(120, seed=seed)))
-        doubted += monitor.fleet.nodes[f"n{seed}"].status()["sources"]["z"]["thresholds"] != "exact"
+        doubted += monitor.fleet.nodes[f"n{seed}"].status().sources["z"].thresholds != "exact"
     assert doubted <= binomial_bounds(150, 1e-3)[1]
 
 

@@ -57,7 +57,7 @@ class Bench(Replay):
 
     def status(self, node="uav1"):
         status = self.fleet.nodes[node].status()
-        return status["health"], " ".join(status["notes"])
+        return status.health, " ".join(status.notes)
 
     def left(self):
         return [message.node for message in self.messages if message.kind == "leaving"]

@@ -315,7 +315,7 @@ def test_the_board_calls_no_node_watched_without_fresh_evidence(run, monkeypatch
         service.fleet.node("new")
         service.fleet.raise_link("silent", "Gone.")
         service.fleet.switch_off("left")
-        service.rounds.summaries["frozen"]["time"] = timestamp(time.time() - 2 * fleet_summary.STALLED)
+        service.rounds.summaries["frozen"].time = timestamp(time.time() - 2 * fleet_summary.STALLED)
         blind = dict.fromkeys(["frozen", "silent", "new"], "blind")
         assert covers() == blind | {"well": "ok", "loud": "ok", "part": "degraded", "left": "off"}
         assert not rig.board()["stalled"]
@@ -334,12 +334,12 @@ def test_an_incident_is_listed_once_in_its_status_s_words_or_else_in_its_last(ru
         rig.feed("calm", QUIET, vehicle="boat")
         node = rig.feed("loud", [*LOUD, *(5 + k / 1000 for k in range(3000))], vehicle="boat")
         service.rounds.visit(service.fleet.nodes["calm"])
-        service.rounds.summaries["loud"]["incident"]["message"] = "As it is now."
+        service.rounds.summaries["loud"].incident.message = "As it is now."
         for vehicle in ("calm2", "away"):
             fields = {"t": 0, "active": True, "culprit": None, "suspects": [], "alarms": [], "time": "noon"}
             service.incidents.adopt(Incident(id=vehicle, vehicle=vehicle, message="As it was.", **fields))
         rig.feed("calm2", QUIET)
-        service.rounds.summaries["calm2"]["incident"] = None
+        service.rounds.summaries["calm2"].incident = None
         told = [(each["vehicle"], each["message"], each["ago"]) for each in rig.board()["incidents"]]
         age = node.t - node.alarms["baro"].since + 7
         assert told == [("boat", "As it is now.", age), ("away", "As it was.", None)]

@@ -14,21 +14,21 @@ from .words import amount, listed, part, parts, sentence
 
 def tested(flight: Flight) -> list[str]:
     """The subjects on which a test that can alarm was run."""
-    tests = (test for status in flight.statuses.values() for test in status["tests"])
-    return list(dict.fromkeys(test["subject"] for test in tests if test["role"] == "alarm" and test["checks"]))
+    tests = (test for status in flight.statuses.values() for test in status.tests)
+    return list(dict.fromkeys(test.subject for test in tests if test.role == "alarm" and test.checks))
 
 
 def lost(flight: Flight) -> list[str]:
-    sources = (pair for status in flight.statuses.values() for pair in status["sources"].items())
-    return list(dict.fromkeys(name for name, source in sources if source["lost_since"] is not None))
+    sources = (pair for status in flight.statuses.values() for pair in status.sources.items())
+    return list(dict.fromkeys(name for name, source in sources if source.lost_since is not None))
 
 
 def sensitivity(flight: Flight) -> list[str]:
     """For each sensor, the smallest drift that would have shown on the worst axis of its worst filter."""
     worst: dict[str, tuple[float, str]] = {}
     for node, status in flight.statuses.items():
-        for name, sensor in status["sensors"].items():
-            if drift := sensor.get("detectable_drift"):
+        for name, sensor in status.sensors.items():
+            if drift := sensor.detectable_drift:
                 worst[name] = max(worst.get(name, (0.0, "")), (drift, node))
     sizes = [f"{amount(flight, node, name, drift)} in {parts([name])}" for name, (drift, node) in worst.items()]
     return [f"By the end, a drift of {listed(sizes)} would have been caught nine times in ten."] if sizes else []
@@ -64,8 +64,8 @@ def limits(flight: Flight) -> list[str]:
 
 
 def _reason(flight: Flight, gap: Json) -> str:
-    since = flight.statuses[gap["node"]]["sources"].get(gap["subject"], {}).get("lost_since")
-    if since is not None:
+    source = flight.statuses[gap["node"]].sources.get(gap["subject"])
+    if source and (since := source.lost_since) is not None:
         return f"lost at {flight.clock.when(since, gap['node'])}"
     return ("at the end, " if gap["checks"] else "") + str(gap["reason"]).removesuffix(" at the end")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from navwatch.monitor.view import Json
-from navwatch_protocol.model import Model
+from navwatch_protocol import Model, Status
 
 from .history import History, Mark
 from .times import Clock
@@ -29,7 +29,7 @@ class Flight:
         return [event for event in self.events if event["event"] == "raised"]
 
     @cached_property
-    def statuses(self) -> dict[str, Json]:
+    def statuses(self) -> dict[str, Status]:
         return {name: past.node.status() for name, past in self.history.nodes.items()}
 
     @cached_property

@@ -130,16 +130,16 @@ class Past:
         if (t := self.node.t) is None:
             return
         status = self.node.status()
-        if status["resets"] > self._resets and len(self.resets) < MOST_MARKS:
+        if status.resets > self._resets and len(self.resets) < MOST_MARKS:
             self.resets.append(t)
-        self._resets = status["resets"]
-        for name, sensor in status["sensors"].items():
-            self.units[name] = sensor["display_unit"], sensor["display_scale"]
-            if "estimate" in sensor and (now := (sensor["estimate"], sensor["P1"])) != self._latest.get(name):
+        self._resets = status.resets
+        for name, sensor in status.sensors.items():
+            self.units[name] = sensor.display_unit, sensor.display_scale
+            if sensor.estimate and sensor.reference and (now := (sensor.estimate, sensor.P1)) != self._latest.get(name):
                 self._latest[name] = now
-                for i, axis in enumerate(sensor["states"]):
-                    middle, band = sensor["reference"][i], sensor["band"][i] if "band" in sensor else math.nan
-                    self._add(Key("estimate", name, axis), t, sensor["estimate"][i], middle - band, middle + band)
+                for i, axis in enumerate(sensor.states):
+                    middle, band = sensor.reference[i], sensor.band[i] if sensor.band else math.nan
+                    self._add(Key("estimate", name, axis), t, sensor.estimate[i], middle - band, middle + band)
 
     def _tick(self, t: float | None) -> None:
         if self.node.model is not self._model:

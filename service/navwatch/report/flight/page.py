@@ -5,6 +5,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from navwatch.monitor.view import Json
+from navwatch_protocol.messages import CheckStatus
 
 from . import plots, templates, timeline, verdict
 from .flight import Flight
@@ -56,7 +57,7 @@ def write(flight: Flight, path: Path, index: Path | None = None) -> Entry:
         events=timeline.events(flight),
         tables={node: _table(flight, node) for node in flight.ranked[:MOST_NODES]},
     )
-    open_at_end = any(alarm["active"] for status in flight.statuses.values() for alarm in status["alarms"])
+    open_at_end = any(alarm.active for status in flight.statuses.values() for alarm in status.alarms)
     return Entry(flight.name, path, findings[0], length, (open_at_end, max(flight.peaks.values(), default=0.0)))
 
 
@@ -71,16 +72,16 @@ def _bokeh() -> tuple[str, ...]:
 def _table(flight: Flight, node: str) -> list[Row]:
     status, view = flight.statuses[node], flight.history.nodes[node].node
     tallies, rows = view.tallies(), []
-    tests: dict[str, list[Json]] = {}
-    for test in status["tests"]:
-        tests.setdefault(test["subject"], []).append(test)
+    tests: dict[str, list[CheckStatus]] = {}
+    for test in status.tests:
+        tests.setdefault(test.subject, []).append(test)
     for subject, own in tests.items():
-        alarming = [test for test in own if test["role"] == "alarm"]
-        top = max(alarming or own, key=lambda test: tallies[test["subject"], test["test"]].max_ratio)
-        checks, name = max(test["checks"] for test in own), top["test"]
-        peak = number(tallies[subject, top["test"]].max_ratio) if checks else ""
-        state = "in alarm" if view.is_active(subject) else _STATES[top["state"]] if alarming else "advisory only"
-        drifts = (alarming and status["sensors"].get(subject, {}).get("detectable_by_axis")) or ()
+        alarming = [test for test in own if test.role == "alarm"]
+        top = max(alarming or own, key=lambda test: tallies[test.subject, test.test].max_ratio)
+        checks, name = max(test.checks for test in own), top.test
+        peak = number(tallies[subject, top.test].max_ratio) if checks else ""
+        state = "in alarm" if view.is_active(subject) else _STATES[top.state] if alarming else "advisory only"
+        drifts = (alarming and subject in status.sensors and status.sensors[subject].detectable_by_axis) or ()
         drift = ", ".join(amount(flight, node, subject, size) if size else "none" for size in drifts)
         rows.append(Row(subject, checks, name if checks else "", peak, state, drift))
     return rows

@@ -79,7 +79,8 @@ def _bearing(flight: Flight, own: dict[str, list[Plot]]) -> Iterator[Plot]:
     for incident in verdict.incidents(flight)[:MOST_LEADING]:
         yield from _of_incident(flight, incident, own)
     for gap in flight.untested:
-        if flight.statuses[gap["node"]]["sources"].get(gap["subject"], {}).get("lost_since") is not None:
+        source = flight.statuses[gap["node"]].sources.get(gap["subject"])
+        if source and source.lost_since is not None:
             yield from _about(own[gap["node"]], "innovation", gap["subject"])
     if not flight.incidents:
         yield from (plot for node in flight.ranked[:4] for plot in own[node] if plot.kind == "ratio")
@@ -153,7 +154,7 @@ def _of_node(flight: Flight, node: str) -> Iterator[Plot]:
             advisory = "" if key.subject in past.node.alarming else " (advisory)"
             line = Line(key.axis or key.subject + advisory, node, key, series, scale)
             groups[key.kind].setdefault("" if key.kind == "ratio" else key.subject, []).append(line)
-    sensors = flight.statuses[node]["sensors"]  # In one order, so that like filters get like colours.
+    sensors = flight.statuses[node].sensors  # In one order, so that like filters get like colours.
     ratios = sorted(groups["ratio"].get("", []), key=lambda line: (line.key.subject not in sensors, line.label))
     for lines in _shared_out(ratios, len(COLOURS)):
         yield _ratios(f"{prefix}Test ratios", lines)

@@ -95,7 +95,7 @@ def _culprit(flight: Flight, incident: Json) -> tuple[str, str, str]:
     """The headline, the detail and the advice."""
     name, fault = incident["culprit"], incident["suspects"][0]
     node = fault["node"] or incident["alarms"][0]["node"]
-    drifts = name in flight.statuses[node]["sensors"]
+    drifts = name in flight.statuses[node].sensors
     # A log names every device that a filter used in turn, and the fault need not be in all of them.
     device = fault["device"] and f"device {fault['device'].replace(' and ', ' or ')}"
     facts = [device] if device else []

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 import msgspec
 
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.view import STALE_PERIODS, Json, NodeView
+from navwatch.monitor.view import STALE_PERIODS, NodeView, wire_form
 from navwatch.report.history import LIVE_POINTS, Track, track_for
 from navwatch.runtime.dispatch.inbox import Inbox
 from navwatch.runtime.mqtt.connection import Link
 from navwatch.runtime.store import checkpoints
 from navwatch.runtime.store.database import Database
 from navwatch.settings import Settings
+from navwatch_protocol import Status
 
 from .shelves import Shelves
 
@@ -29,7 +30,6 @@ RECONNECT_GRACE = 5.0
 """After an outage of the broker, nodes get this much longer to come back."""
 UNPROVEN_TIMEOUTS = 3
 """A node's own clock can stretch its link timeout only this far. For more, its messages must be seen to be slow."""
-SUMMARY = ("node", "t", "time", "health", "off", "unwatched", "alarms", "incident", "notes")
 FLOODING = (
     "It is flooding the broker, so it has been moved to a connection of its own, where only its epochs can be "
     "dropped. Send fewer messages, with more epochs in each."
@@ -69,7 +69,7 @@ class Rounds:
         self.database = Database(settings.state.directory / checkpoints.FILE, checkpoints.SCHEMA)
         self.shelves = Shelves(fleet)
         self.tracks: dict[str, Track] = {}
-        self.summaries: dict[str, Json] = {}
+        self.summaries: dict[str, Status] = {}  # Each node's last posted status, less its tests and subjects.
         self.last = time.monotonic()
         self.unread = True
         """Until the stored checkpoints have been read, nothing is written over them and no node is `ok`."""
@@ -115,16 +115,16 @@ class Rounds:
         """It changes when the node's status has news, and is far quicker to work out."""
         return node.change_key(), self.is_silent(node), self.unread, self._link.lanes.is_apart(node.name)
 
-    def status(self, node: NodeView) -> Json:
+    def status(self, node: NodeView) -> Status:
         silent = self.is_silent(node)
         message = node.status(time.time(), silent=silent, idle=self.age(node) if silent or node.off else 0.0)
         if self._link.lanes.is_apart(node.name):
-            message["notes"].append(FLOODING)
+            message.notes.append(FLOODING)
         if self.unread:
-            message["notes"].append(UNREAD)
-            message["unwatched"] = sorted({*message["unwatched"], *(node.alarming & message["sensors"].keys())})
-            if message["health"] == "ok":
-                message["health"] = "degraded"
+            message.notes.append(UNREAD)
+            message.unwatched = sorted({*message.unwatched, *(node.alarming & message.sensors.keys())})
+            if message.health == "ok":
+                message.health = "degraded"
         return message
 
     async def load(self) -> dict[str, checkpoints.Row] | None:
@@ -168,8 +168,8 @@ class Rounds:
 
     def _post(self, node: NodeView, watch: _Watch) -> None:
         message = self.status(node)
-        self._link.post_status(node.name, msgspec.json.encode(message))
-        self.summaries[node.name] = {key: message[key] for key in SUMMARY}
+        self._link.post_status(node.name, msgspec.json.encode(wire_form(message)))
+        self.summaries[node.name] = message.model_copy(update={"tests": [], "sensors": {}, "sources": {}})
         if watch.plotted != watch.taken and node.model:
             watch.plotted = watch.taken
             track_for(self.tracks, node, LIVE_POINTS).add(message, self._fleet.take_plot_peaks(node.name))
@@ -231,5 +231,5 @@ class Rounds:
         """A retained status must not go on saying `ok` once the monitor has gone."""
         for node in (node for name, node in self._fleet.nodes.items() if name not in self.restoring):
             message = node.status(time.time(), silent=True)
-            message["notes"].append("The monitor has stopped.")
-            self._link.post_status(node.name, msgspec.json.encode(message))
+            message.notes.append("The monitor has stopped.")
+            self._link.post_status(node.name, msgspec.json.encode(wire_form(message)))

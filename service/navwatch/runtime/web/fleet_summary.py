@@ -15,14 +15,14 @@ from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
 from navwatch.runtime.housekeeping.nodes import SLOWEST, Rounds
 from navwatch.runtime.mqtt.connection import Link
 from navwatch.runtime.mqtt.outbox import Outbox
+from navwatch_protocol import Incident, Status
 
 KEPT = 0.5
 """Seconds for which one board serves all who ask."""
 STALLED = 3 * SLOWEST
 """A round, or a node's summary, that is this many seconds old no longer vouches for anything."""
-_ALARM = ("node", "subject", "kind", "event", "active", "acknowledged", "shelved_until", "seq", "by", "message")
-_INCIDENT = ("id", "vehicle", "culprit", "message")
-_NO_STATUS: Json = {"t": None, "time": "", "health": "blind", "unwatched": [], "alarms": [], "incident": None}
+_ALARM = {"node", "subject", "kind", "event", "active", "acknowledged", "shelved_until", "seq", "by", "message"}
+_INCIDENT = {"id", "vehicle", "culprit", "message"}
 
 
 class Shown(Protocol):
@@ -61,18 +61,20 @@ class Board:
         connected, oldest = service.link.up.is_set(), timestamp(now - STALLED)
         rows: dict[str, Json] = {}
         alarms: list[Json] = []
-        told: dict[str, dict[str, Json]] = {}  # The incident in each status, by vehicle and node.
+        told: dict[str, dict[str, Incident]] = {}  # The incident in each status, by vehicle and node.
         for node in service.nodes():
-            summary = service.rounds.summaries.get(node.name, _NO_STATUS)
-            row = rows[node.name] = self._row(node, summary, current=connected and summary["time"] > oldest)
-            for alarm in summary["alarms"]:
-                raised = alarm["time"] if alarm["event"] == "raised" else None
-                ago = _ago(alarm["since"], raised, None if row["age"] is None else row, now)
-                alarms.append({key: alarm[key] for key in _ALARM} | {"began": alarm["since"], "ago": ago})
-            if summary["time"]:
-                said = told.setdefault(row["vehicle"], {})
-                if summary["incident"]:
-                    said[node.name] = summary["incident"]
+            summary = service.rounds.summaries.get(node.name)
+            current = connected and summary is not None and (summary.time or "") > oldest
+            row = rows[node.name] = self._row(node, summary, current=current)
+            if summary is None:
+                continue
+            for alarm in summary.alarms:
+                raised = alarm.time if alarm.event == "raised" else None
+                ago = _ago(alarm.since, raised, None if row["age"] is None else row, now)
+                alarms.append(alarm.model_dump(include=_ALARM) | {"began": alarm.since, "ago": ago})
+            said = told.setdefault(row["vehicle"], {})
+            if summary.incident:
+                said[node.name] = summary.incident
         return {
             "now": timestamp(now),
             "version": console.version(),
@@ -87,9 +89,9 @@ class Board:
             "incidents": self._incidents(told, rows, now),
         }
 
-    def _row(self, node: NodeView, summary: Json, *, current: bool) -> Json:
+    def _row(self, node: NodeView, summary: Status | None, *, current: bool) -> Json:
         """`health` hides all else behind `alarm`, so `cover` says apart from that how well the node is watched."""
-        health, unwatched = summary["health"], summary["unwatched"]
+        health, unwatched = (summary.health, summary.unwatched) if summary else ("blind", [])
         if node.off:
             cover = "off"
         elif not current:
@@ -106,29 +108,29 @@ class Board:
             "vehicle": vehicle_of(node),
             "cover": cover,
             "unwatched": unwatched,
-            "note": next(iter(summary.get("notes", ())), None),
-            "t": summary["t"],
+            "note": summary.notes[0] if summary and summary.notes else None,
+            "t": summary.t if summary else None,
             "age": round(self._service.rounds.age(node)) if heard else None,
         }
 
-    def _incidents(self, told: dict[str, dict[str, Json]], rows: dict[str, Json], now: float) -> list[Json]:
+    def _incidents(self, told: dict[str, dict[str, Incident]], rows: dict[str, Json], now: float) -> list[Json]:
         """A status has an incident's present words. Its last message serves only for a vehicle with no status."""
         standing = self._service.incidents.standing
         found = [max(said.items(), key=_authority)[1] for said in told.values() if said]
-        found += [last.model_dump() for last in standing.values() if last.active and last.vehicle not in told]
+        found += [last for last in standing.values() if last.active and last.vehicle not in told]
         incidents = []
         for incident in found:
-            sent = last.time if (last := standing.get(incident["vehicle"])) else None
-            opener = next((rows.get(alarm["node"]) for alarm in incident["alarms"]), None)  # `since` is on its clock.
-            more = {"sent": sent, "ago": _ago(incident["since"], sent, opener, now)}
-            incidents.append({key: incident[key] for key in _INCIDENT} | more)
+            sent = last.time if (last := standing.get(incident.vehicle)) else None
+            opener = next((rows.get(alarm.node) for alarm in incident.alarms), None)  # `since` is on its clock.
+            more = {"sent": sent, "ago": _ago(incident.since, sent, opener, now)}
+            incidents.append(incident.model_dump(include=_INCIDENT) | more)
         return incidents
 
 
-def _authority(said: tuple[str, Json]) -> tuple[int, bool]:
+def _authority(said: tuple[str, Incident]) -> tuple[int, bool]:
     """Of what a vehicle's nodes say, the latest counts, and then that of the node which shows the fault best."""
     name, incident = said
-    return incident["seq"], any(suspect["node"] == name for suspect in incident["suspects"][:1])
+    return incident.seq, any(suspect.node == name for suspect in incident.suspects[:1])
 
 
 def _ago(since: float | None, sent: str | None, row: Json | None, now: float) -> int | None:

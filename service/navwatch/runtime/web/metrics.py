@@ -11,10 +11,11 @@ from collections.abc import Mapping
 
 from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry, generate_latest
 
-from navwatch.monitor.view import REASONS, Json, NodeView
+from navwatch.monitor.view import REASONS, NodeView
 from navwatch.runtime.dispatch.latency import Latency
 from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
 from navwatch.runtime.housekeeping.nodes import Rounds
+from navwatch_protocol import Status
 
 MOST_SUSPECTS = 5
 
@@ -75,43 +76,47 @@ def _escaped(text: str) -> str:
     return text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
 
 
-def _node_lines(node: NodeView, status: Json) -> Lines:
+def _node_lines(node: NodeView, status: Status) -> Lines:
     """Node, subject and test names need no escaping, since they may hold only letters, digits and '_.-'."""
     lines: Lines = defaultdict(list)
     own = f'{{node="{node.name}"'
-    lines["node_health"].append(f'{own},health="{status["health"]}"}} 1')
-    lines["node_off"].append(f"{own}}} {status['off']:d}")
+    lines["node_health"].append(f'{own},health="{status.health}"}} 1')
+    lines["node_off"].append(f"{own}}} {status.off:d}")
     lines["node_info"].append(f'{own},vehicle="{_escaped(vehicle_of(node))}"}} 1')
-    for family, key in (("epochs", "epochs"), ("lost_epochs", "lost"), ("shed_messages", "shed"), ("resets", "resets")):
-        lines[f"{family}_total"].append(f"{own}}} {status[key]}")
+    lines["epochs_total"].append(f"{own}}} {status.epochs}")
+    lines["lost_epochs_total"].append(f"{own}}} {status.lost}")
+    lines["shed_messages_total"].append(f"{own}}} {status.shed}")
+    lines["resets_total"].append(f"{own}}} {status.resets}")
     lines["messages_total"] += [f'{own},kind="{k}"}} {node.messages.get(k, 0)}' for k in ("model", "epoch", "command")]
     lines["rejects_total"] += [f'{own},reason="{reason}"}} {node.rejects.get(reason, 0)}' for reason in REASONS]
     states, ratios, peaks = lines["test_state"], lines["test_ratio"], lines["test_ratio_peak"]
     checks, exceedances = lines["test_checks_total"], lines["test_exceedances_total"]
-    for test in status["tests"]:
-        labels = f'{own},subject="{test["subject"]}",test="{test["test"]}",role="{test["role"]}"'
-        states.append(f'{labels},state="{test["state"]}"}} 1')
-        checks.append(f"{labels}}} {test['checks']}")
-        exceedances.append(f"{labels}}} {test['exceedances']}")
-        if test["ratio"] is not None:
-            ratios.append(f"{labels}}} {test['ratio']:.6g}")
-            peaks.append(f"{labels}}} {test['peak']:.6g}")
-    for name, sensor in status["sensors"].items():
+    for test in status.tests:
+        labels = f'{own},subject="{test.subject}",test="{test.test}",role="{test.role}"'
+        states.append(f'{labels},state="{test.state}"}} 1')
+        checks.append(f"{labels}}} {test.checks}")
+        exceedances.append(f"{labels}}} {test.exceedances}")
+        if test.ratio is not None:
+            ratios.append(f"{labels}}} {test.ratio:.6g}")
+            peaks.append(f"{labels}}} {test.peak:.6g}")
+    for name, sensor in status.sensors.items():
         labels = f'{own},subject="{name}"'
-        lines["sensor_detectable_drift"].append(f"{labels}}} {sensor.get('detectable_drift') or '+Inf'}")
-        unit, scale = sensor["display_unit"] or "", sensor["display_scale"]
-        lines["sensor_display_scale"].append(f'{labels},unit="{_escaped(unit)}"}} {scale:.9g}')
-        lines["sensor_off_schedule"].append(f"{labels}}} {sensor.get('off_schedule', False):d}")
-        for i, state in enumerate(sensor["states"]):
-            drift = sensor["detectable_by_axis"][i] if "detectable_by_axis" in sensor else None
-            lines["sensor_axis_detectable_drift"].append(f'{labels},axis="{_escaped(state)}"}} {drift or "+Inf"}')
-        for i, state in enumerate(sensor["states"] if "band" in sensor else ()):
-            values = [sensor[part][i] for part in ("estimate", "reference", "band")]
-            values += [sensor["P1"][i][i], sensor["P2"][i][i]]
-            for family, value in zip(("estimate", "reference", "band", "p1", "p2"), values, strict=True):
-                lines[f"sensor_{family}"].append(f'{labels},axis="{_escaped(state)}"}} {value:.9g}')
-    for name, source in status["sources"].items():
-        for level, value in source["variance_factor"].items():
+        lines["sensor_detectable_drift"].append(f"{labels}}} {sensor.detectable_drift or '+Inf'}")
+        unit = _escaped(sensor.display_unit or "")
+        lines["sensor_display_scale"].append(f'{labels},unit="{unit}"}} {sensor.display_scale:.9g}')
+        lines["sensor_off_schedule"].append(f"{labels}}} {sensor.off_schedule:d}")
+        for i, state in enumerate(sensor.states):
+            axis = f'{labels},axis="{_escaped(state)}"}}'
+            drift = sensor.detectable_by_axis[i] if sensor.detectable_by_axis else None
+            lines["sensor_axis_detectable_drift"].append(f"{axis} {drift or '+Inf'}")
+            if sensor.band and sensor.estimate and sensor.reference and sensor.P1 and sensor.P2:
+                lines["sensor_estimate"].append(f"{axis} {sensor.estimate[i]:.9g}")
+                lines["sensor_reference"].append(f"{axis} {sensor.reference[i]:.9g}")
+                lines["sensor_band"].append(f"{axis} {sensor.band[i]:.9g}")
+                lines["sensor_p1"].append(f"{axis} {sensor.P1[i][i]:.9g}")
+                lines["sensor_p2"].append(f"{axis} {sensor.P2[i][i]:.9g}")
+    for name, source in status.sources.items():
+        for level, value in source.variance_factor.items():
             lines["variance_factor"].append(f'{own},subject="{name}",level="{level}"}} {value:.6g}')
     for name, kind in node.subjects.items():
         alarm, labels = node.alarms.get(name), f'{own},subject="{name}",kind="{kind}"}}'
@@ -120,7 +125,7 @@ def _node_lines(node: NodeView, status: Json) -> Lines:
         lines["alarm_shelved"].append(f"{labels} {bool(alarm and alarm.shelved_until):d}")
         lines["alarms_raised_total"].append(f"{labels} {node.raised.get(name, 0)}")
         if name in node.alarming:
-            lines["subject_watched"].append(f"{labels} {name not in status['unwatched']:d}")
+            lines["subject_watched"].append(f"{labels} {name not in status.unwatched:d}")
     return lines
 
 

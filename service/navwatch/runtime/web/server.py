@@ -7,6 +7,7 @@ from typing import Protocol
 from aiohttp import web
 
 from navwatch.errors import InputError
+from navwatch.monitor.view import wire_form
 from navwatch.report import console
 from navwatch.runtime.housekeeping.incidents import vehicle_of
 from navwatch.runtime.logs import Throttle
@@ -18,6 +19,7 @@ from .fleet_summary import Board, Shown, stores_ok
 from .metrics import Metrics, incident_samples
 from .operator_routes import MOST_BYTES, Desk, Operated
 
+SUMMARY_FIELDS = {"node", "t", "time", "health", "off", "unwatched", "alarms", "incident", "notes"}  # Of a status.
 STUCK = 30.0
 """The service is unhealthy when its rounds have stopped for this many seconds."""
 
@@ -128,7 +130,8 @@ class Web:
     async def _nodes(self, _: web.Request) -> web.StreamResponse:
         """What each node's last round found, in full."""
         service = self._service
-        nodes = [service.rounds.summaries[n.name] for n in service.nodes() if n.name in service.rounds.summaries]
+        summaries = (service.rounds.summaries.get(node.name) for node in service.nodes())
+        nodes = [summary.model_dump(include=SUMMARY_FIELDS) for summary in summaries if summary]
         incidents = [incident.model_dump() for incident in service.incidents.standing.values() if incident.active]
         own = {"connected": service.link.up.is_set(), "stores_ok": stores_ok(service)}
         return replies.json(own | {"refused": service.intake.refused(), "nodes": nodes, "incidents": incidents})
@@ -138,6 +141,5 @@ class Web:
         if node is None:
             raise replies.refusal(web.HTTPNotFound, "no such node")
         track = self._service.rounds.tracks.get(node.name)
-        return replies.json(
-            {"status": self._service.rounds.status(node), "history": track.as_json() if track else None}
-        )
+        status = wire_form(self._service.rounds.status(node))
+        return replies.json({"status": status, "history": track.as_json() if track else None})
