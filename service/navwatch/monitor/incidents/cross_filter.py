@@ -7,11 +7,11 @@ from navwatch.monitor.node_runtime import NodeRuntime
 from .evidence import Evidence
 
 Devices = Mapping[str, str]
-STEADY = 0.25
+MAX_STEADY_RATIO = 0.25
 """A filter has stayed put only while its ratio is below this. Nearer, it may be about to alarm too."""
 
 
-def _parts(device: str | None) -> set[str]:
+def _split_devices(device: str | None) -> set[str]:
     """A filter that has changed device names both."""
     return set(device.split(" and ")) if device else set()
 
@@ -24,7 +24,7 @@ def shared_devices(alarmed: Sequence[Devices], quiet: Sequence[Devices]) -> dict
         name: device
         for name, device in alarmed[0].items()
         if all(other.get(name) == device for other in alarmed)
-        and all(name in other and not _parts(other[name]) & _parts(device) for other in quiet)
+        and all(name in other and not _split_devices(other[name]) & _split_devices(device) for other in quiet)
     }
 
 
@@ -35,7 +35,7 @@ def _stayed_put(runtime: NodeRuntime, sensor: str) -> bool:
     return (
         timing.has_data
         and runtime.clock.t - timing.t < runtime.stale_after(timing.interval)
-        and runtime.highest_ratio(sensor) < STEADY
+        and runtime.highest_ratio(sensor) < MAX_STEADY_RATIO
     )
 
 

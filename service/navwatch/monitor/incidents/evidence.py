@@ -15,7 +15,7 @@ from navwatch.monitor.subjects.raw_differences import change
 from navwatch.monitor.thresholds import scatter
 from navwatch_protocol.messages import Alarm
 
-PROMPT = 3.0
+MAX_CAUSE_DELAY = 3.0
 """A flag or a jump must come within this many seconds or samples of the first alarm. Later it may be an effect."""
 ROUGH, SURELY = 2.0, 25.0
 """A noisy source has so many times its healthy roughness, at so many sigmas squared."""
@@ -23,7 +23,7 @@ ROUGH, SURELY = 2.0, 25.0
 
 class Evidence(NamedTuple):
     subject: str
-    guilty: bool
+    accuses: bool
     reason: str
 
 
@@ -34,7 +34,11 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iter
         flag = subject.outside.flagged
         if name in runtime.sensors and not any(alarm.subject == name for alarm in alarms):
             continue  # A filter that a bad aid has thrown may well flag its accelerometer.
-        if flag.flagged.max_ratio > 1 and onset - PROMPT <= flag.last_on and flag.began <= opened + PROMPT:
+        if (
+            flag.flagged.max_ratio > 1
+            and onset - MAX_CAUSE_DELAY <= flag.last_on
+            and flag.began <= opened + MAX_CAUSE_DELAY
+        ):
             yield Evidence(name, True, f"the vehicle itself flagged {name}")
     for name in runtime.sources:
         if _jumped(runtime, name, onset, opened):
@@ -48,7 +52,7 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iter
                 yield Evidence(name, True, f"the innovations of {name} are rough, where a drift leaves them smooth")
 
 
-def _healthy(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
+def _healthy_mean(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
     """Each channel's mean of a row of its scatter."""
     source = runtime.sources[name]
     return np.array([scatter.mean(source.learner.scatter, row, i) for i in range(source.state.s)])
@@ -57,13 +61,13 @@ def _healthy(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
 def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> bool:
     """An earlier jump counts only if the innovations have stayed away since."""
     jump, source = runtime.sources[name].jump, runtime.sources[name].state
-    if not (is_recent(jump, source, onset) and jump.t <= opened + PROMPT * source.timing.interval):
+    if not (is_recent(jump, source, onset) and jump.t <= opened + MAX_CAUSE_DELAY * source.timing.interval):
         return False
     if onset - jump.t <= source.window * source.timing.interval:
         return True
     rows = source.ring.rows()
     since = source.ring.nis[rows[source.ring.t[rows] >= jump.t]]
-    return bool(since.size and np.median(since) > 4 * _healthy(runtime, name, scatter.SQUARES).sum())
+    return bool(since.size and np.median(since) > 4 * _healthy_mean(runtime, name, scatter.SQUARES).sum())
 
 
 def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
@@ -73,7 +77,7 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     z = source.ring.z[rows[source.ring.t[rows] >= onset - source.timing.interval]]
     if len(z) < 3:
         return False
-    healthy = _healthy(runtime, name, scatter.NEAR)
+    healthy = _healthy_mean(runtime, name, scatter.NEAR)
     rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, ROUGHEST * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
     sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > SURELY

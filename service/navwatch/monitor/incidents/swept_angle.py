@@ -12,20 +12,20 @@ from navwatch_protocol.messages import Alarm
 
 from .evidence import Evidence
 
-TILT, HEADING = 0.35, math.pi
-RADIANS = {"rad/s": 1.0, "deg/s": math.radians(1), "deg/h": math.radians(1) / 3600, "rad/h": 1 / 3600}
-QUICK = 300.0
+MAX_TILT_ERROR, MAX_HEADING_ERROR = 0.35, math.pi
+RADIANS_PER_SECOND = {"rad/s": 1.0, "deg/s": math.radians(1), "deg/h": math.radians(1) / 3600, "rad/h": 1 / 3600}
+MAX_TIME_CONSTANT = 300.0
 """A gyro that gives no unit is taken to be in rad/s, but only if its filter follows it within this many seconds.
 Slower ones are ships', which are as often in degrees an hour."""
 
 
-def _radians(runtime: NodeRuntime, name: str) -> float:
+def _to_radians_per_second(runtime: NodeRuntime, name: str) -> float:
     """In a second, for one of the sensor's units. 0 if it is not known to be a gyro."""
     unit, sensor = runtime.plan.model.sensors[name].unit, runtime.sensors[name].state
     if unit:
-        return RADIANS.get(unit.replace("°", "deg").lower(), 0.0)
+        return RADIANS_PER_SECOND.get(unit.replace("°", "deg").lower(), 0.0)
     noise = sensor.dynamics.step.Q[0, 0] / max(sensor.dynamics.span, 1e-9)
-    return float("gyro" in name.lower() and sensor.P1[0, 0] < min(QUICK * noise, 1e-4))
+    return float("gyro" in name.lower() and sensor.P1[0, 0] < min(MAX_TIME_CONSTANT * noise, 1e-4))
 
 
 def gather(runtime: NodeRuntime, alarms: Sequence[Alarm]) -> Iterator[Evidence]:
@@ -33,8 +33,8 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm]) -> Iterator[Evidence]:
     for name in [alarm.subject for alarm in alarms if alarm.subject in runtime.sensors]:
         axes = runtime.plan.model.sensors[name].states
         for i, swept in enumerate(runtime.sensors[name].clearing.swept.tolist()):
-            angle = abs(swept) * _radians(runtime, name)
-            if angle > (TILT if len(axes) == 3 and i < 2 else HEADING):
+            angle = abs(swept) * _to_radians_per_second(runtime, name)
+            if angle > (MAX_TILT_ERROR if len(axes) == 3 and i < 2 else MAX_HEADING_ERROR):
                 turn = f"{math.degrees(angle):.0f} degrees"
                 yield Evidence(
                     name, True, f"the drift on {axes[i]} has added up to {turn}, more than an aid could be out"

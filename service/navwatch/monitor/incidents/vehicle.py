@@ -14,16 +14,16 @@ from navwatch_protocol.topics import vehicle_name
 
 from . import cross_filter, wording
 from .posterior import weigh
-from .second_fault import SecondFault, unexplained
+from .second_fault import SecondFault, late_drifts
 from .verdict import AlarmedFilter, Verdict, decide
 
-HEARD, LISTED = 8, 64
+MAX_ALARMED_FILTERS, MAX_SYMPTOMS = 8, 64
 """The most filters that are heard on each side, and alarms that are listed, however large the vehicle."""
-REVIEWS, NAMED_REVIEWS, SLOWEST = 12, 3, 500
+UNNAMED_REVIEWS, NAMED_REVIEWS, MAX_REVIEW_EPOCHS = 12, 3, 500
 """An open incident is reviewed this often in the time since its last new alarm, less often once it has a culprit,
 and at least every so many epochs."""
-RESIZED = 4 / 3
-SAME = 0.5
+NEWS_SIZE_FACTOR = 4 / 3
+REOPEN_FIT_SHARE = 0.5
 """A fault is the last incident's if that explains this share of what a new one would, of the evidence since."""
 
 
@@ -40,7 +40,7 @@ class Vehicle:
         self.name, self._outputs, self._ledger = name, outputs, ledger
         self.nodes: dict[str, Node] = {}
         self._alarmed: dict[str, Node] = {}
-        self._now: Incident | None = None
+        self._reviewed: Incident | None = None
         """The incident as it was last reviewed, which may be later than it was last told."""
         self._second_fault = SecondFault()
         self._devices: dict[str, str] = {}
@@ -49,18 +49,22 @@ class Vehicle:
 
     @property
     def incident(self) -> Incident | None:
-        told = self._ledger.incidents.get(self.name)
-        return self._now if self._now and told and self._now.seq >= told.seq else told or self._now
+        published = self._ledger.incidents.get(self.name)
+        return (
+            self._reviewed
+            if self._reviewed and published and self._reviewed.seq >= published.seq
+            else published or self._reviewed
+        )
 
     def join(self, node: Node) -> None:
-        self.nodes[node.name], node.book.incident_tie = node, _Member(self, node)
-        self._note(node)
+        self.nodes[node.name], node.book.incident_tie = node, _VehicleTie(self, node)
+        self._track_alarms(node)
 
     def leave(self, node: Node) -> None:
         del self.nodes[node.name]
         if self._alarmed.pop(node.name, None) and not self._alarmed and (last := self.incident) and last.active:
             self._close(last, by_operator=True)
-            self._tell(self._now or last, node)
+            self._publish(self._reviewed or last, node)
 
     def current(self, idle: float) -> Incident | None:
         """The open incident, in words that are true now."""
@@ -68,7 +72,7 @@ class Vehicle:
             return None
         if (runtime := self._reporting_filter(incident)) is None:
             return incident
-        return incident.model_copy(update={"message": wording.standing(incident, runtime, idle)})
+        return incident.model_copy(update={"message": wording.describe_open(incident, runtime, idle)})
 
     def _reporting_filter(self, incident: Incident) -> NodeRuntime | None:
         """The filter on whose clock, and in whose units, the incident is told."""
@@ -85,7 +89,7 @@ class Vehicle:
     @contextlib.contextmanager
     def reviewing(self, node: Node, *, by_operator: bool = False) -> Iterator[None]:
         """The verdict is brought up to date first, and told last, so that alarms published within carry it."""
-        self._note(node)
+        self._track_alarms(node)
         last = self.incident
         if self._alarmed:
             self._review(node, last)
@@ -93,65 +97,69 @@ class Vehicle:
             self._close(last, by_operator=by_operator)
         yield
         if (now := self.incident) and _is_news(now, self._ledger.incidents.get(self.name)):
-            self._tell(now, node)
+            self._publish(now, node)
 
-    def _note(self, node: Node) -> None:
+    def _track_alarms(self, node: Node) -> None:
         if _symptoms(node):
             self._alarmed[node.name] = node
         else:
             self._alarmed.pop(node.name, None)
 
     def _review(self, node: Node, last: Incident | None) -> None:
-        heard = [one for one in itertools.islice(self._alarmed.values(), HEARD) if one.runtime]
-        heard = [one for one in heard if all(one.kind(alarm.subject) == alarm.kind for alarm in _symptoms(one))]
-        if not heard:  # They have no model yet, or a new one for which their alarms are being cleared.
+        alarmed_nodes = [one for one in itertools.islice(self._alarmed.values(), MAX_ALARMED_FILTERS) if one.runtime]
+        alarmed_nodes = [
+            one for one in alarmed_nodes if all(one.kind(alarm.subject) == alarm.kind for alarm in _symptoms(one))
+        ]
+        if not alarmed_nodes:  # They have no model yet, or a new one for which their alarms are being cleared.
             return
-        if not (last and (last.active or self._is_back(node, last))):
+        if not (last and (last.active or self._has_recurred(node, last))):
             last = self._open(node, last)
-        filters = [_alarmed_filter(one, one.runtime) for one in heard if one.runtime]
-        others = itertools.islice(self.nodes.values(), 4 * HEARD)
+        filters = [_alarmed_filter(one, one.runtime) for one in alarmed_nodes if one.runtime]
+        others = itertools.islice(self.nodes.values(), 4 * MAX_ALARMED_FILTERS)
         quiet = [one.runtime for one in others if one.runtime and one.epochs and not one.book.active()]
         quiet = [runtime for runtime in quiet if runtime.is_calm()]
-        symptoms = [Symptom(node=one.name, subject=a.subject) for one in [*heard, node] for a in _symptoms(one)]
-        listed = list({(s.node, s.subject): s for s in [*last.alarms, *symptoms]}.values())[:LISTED]
+        symptoms = [Symptom(node=one.name, subject=a.subject) for one in [*alarmed_nodes, node] for a in _symptoms(one)]
+        listed = list({(s.node, s.subject): s for s in [*last.alarms, *symptoms]}.values())[:MAX_SYMPTOMS]
         verdict = _named(last, decide(filters, quiet, last.since or 0.0))
-        self._now = now = self._judged(last.model_copy(update={"active": True, "alarms": listed}), verdict, filters)
+        self._reviewed = now = self._with_verdict(
+            last.model_copy(update={"active": True, "alarms": listed}), verdict, filters
+        )
         self._devices = _suspect_devices(filters, quiet, now.cleared)
-        now.message = wording.standing(now, self._reporting_filter(now) or filters[0].runtime)
+        now.message = wording.describe_open(now, self._reporting_filter(now) or filters[0].runtime)
         if node.runtime and (alarms := _symptoms(node)):
             epochs = (node.runtime.clock.t - max(alarm.since or 0.0 for alarm in alarms)) / node.runtime.period
             node.runtime.state.review = 1 + int(
-                min(max(epochs / (NAMED_REVIEWS if now.culprit else REVIEWS), 1), SLOWEST)
+                min(max(epochs / (NAMED_REVIEWS if now.culprit else UNNAMED_REVIEWS), 1), MAX_REVIEW_EPOCHS)
             )
 
-    def _judged(self, incident: Incident, verdict: Verdict, filters: list[AlarmedFilter]) -> Incident:
+    def _with_verdict(self, incident: Incident, verdict: Verdict, filters: list[AlarmedFilter]) -> Incident:
         """Other subjects of the culprit's own device are neither cleared nor doubted."""
         culprit, suspects, role = verdict.culprit, verdict.suspects, filters[0].runtime.role
         alarmed = list(dict.fromkeys(symptom.subject for symptom in incident.alarms))
-        cleared = [name for name in alarmed if name in verdict.innocent]
+        cleared = [name for name in alarmed if name in verdict.sound]
         if culprit:
             others = [name for name in alarmed if role(name) != role(culprit) and name not in cleared]
             doubts = self._second_fault.doubted(filters, culprit, incident.since or 0.0)
             doubted = [name for name in others if name in doubts]
-            doubts |= unexplained(filters, culprit, incident.since or 0.0)
+            doubts |= late_drifts(filters, culprit, incident.since or 0.0)
             cleared += [name for name in others if name not in doubts]
             suspects = [s for s in suspects if s.subject == culprit or (s.probability and s.subject not in doubted)]
             suspects += [Suspect(subject=name) for name in doubted]
         verdicts = {"culprit": culprit, "reason": verdict.reason, "suspects": suspects, "cleared": cleared}
         return incident.model_copy(update=verdicts)
 
-    def _is_back(self, node: Node, last: Incident) -> bool:
+    def _has_recurred(self, node: Node, last: Incident) -> bool:
         """Whether new alarms are those of the fault whose own had cleared."""
         if self._fit_at_close is None or node.runtime is None or last.t is None:
             return False
         since = weigh(node.runtime, node.name, node.runtime.state.closed)
         whole = weigh(node.runtime, node.name, node.runtime.state.earliest)
         if whole and node.name in self._fit_at_close:
-            return whole.best - self._fit_at_close[node.name] >= SAME * (since.best if since else 0.0)
+            return whole.best - self._fit_at_close[node.name] >= REOPEN_FIT_SHARE * (since.best if since else 0.0)
         return any(began(alarm) <= last.t for alarm in _symptoms(node))
 
     def _open(self, node: Node, last: Incident | None) -> Incident:
-        for one in itertools.islice(self.nodes.values(), 4 * HEARD):
+        for one in itertools.islice(self.nodes.values(), 4 * MAX_ALARMED_FILTERS):
             if one.runtime:
                 one.runtime.state.earliest = one.runtime.state.closed
         self._second_fault, seq = SecondFault(), max(last.seq if last else 0, self._ledger.least_seq)
@@ -169,7 +177,7 @@ class Vehicle:
         )
 
     def _close(self, last: Incident, *, by_operator: bool) -> None:
-        self._now = last.model_copy(update={"active": False, "message": wording.closed(last)})
+        self._reviewed = last.model_copy(update={"active": False, "message": wording.describe_closed(last)})
         fits = {}
         for name in {symptom.node for symptom in last.alarms} & self.nodes.keys():
             if runtime := self.nodes[name].runtime:
@@ -178,15 +186,15 @@ class Vehicle:
                     fits[name] = posterior.best
         self._fit_at_close = None if by_operator else fits
 
-    def _tell(self, incident: Incident, node: Node) -> None:
+    def _publish(self, incident: Incident, node: Node) -> None:
         now = self._outputs.now()
         stamp = {"seq": incident.seq + 1, "t": node.t, "time": None if now is None else timestamp(now)}
-        self._ledger.incidents[self.name] = self._now = told = incident.model_copy(update=stamp)
-        self._outputs.incident(told)
+        self._ledger.incidents[self.name] = self._reviewed = published = incident.model_copy(update=stamp)
+        self._outputs.incident(published)
 
 
 @dataclass
-class _Member(IncidentTie):
+class _VehicleTie(IncidentTie):
     vehicle: Vehicle
     node: Node
 
@@ -224,19 +232,19 @@ def _suspect_devices(filters: list[AlarmedFilter], quiet: list[NodeRuntime], cle
 
 def _named(incident: Incident, verdict: Verdict) -> Verdict:
     """A name stands unless a witness clears it: once a filter is far off, its later evidence is worth less."""
-    if incident.culprit in (None, verdict.culprit) or incident.culprit in verdict.innocent:
+    if incident.culprit in (None, verdict.culprit) or incident.culprit in verdict.sound:
         return verdict
     leads = verdict.suspects and verdict.suspects[0].subject == incident.culprit
     suspects = verdict.suspects if leads else incident.suspects[:1]
     return verdict._replace(culprit=incident.culprit, reason=incident.reason, suspects=suspects)
 
 
-def _is_news(now: Incident, told: Incident | None) -> bool:
-    if told is None:
+def _is_news(now: Incident, published: Incident | None) -> bool:
+    if published is None:
         return True
-    if any(getattr(now, key) != getattr(told, key) for key in ("id", "active", "culprit", "alarms", "cleared")):
+    if any(getattr(now, key) != getattr(published, key) for key in ("id", "active", "culprit", "alarms", "cleared")):
         return True
-    size, was = (incident.suspects[0].size if incident.culprit else None for incident in (now, told))
+    size, was = (incident.suspects[0].size if incident.culprit else None for incident in (now, published))
     if not (size and was):
         return bool(size) and not was
-    return size / was < 0 or abs(math.log(size / was)) >= math.log(RESIZED)
+    return size / was < 0 or abs(math.log(size / was)) >= math.log(NEWS_SIZE_FACTOR)

@@ -12,10 +12,10 @@ from . import cross_filter, evidence, swept_angle
 from .evidence import Evidence
 from .posterior import Posterior
 
-SURE = 0.99
-CLEAR_OF_HEALTH = 1.5
+MIN_CULPRIT_PROBABILITY = 0.99
+MIN_FIT_OVER_HEALTHY = 1.5
 """A fit names nothing unless it is this many times the best that the node shows when healthy."""
-UNLIKELY = 1e-3
+MIN_SUSPECT_PROBABILITY = 1e-3
 """A suspect below this is not listed, unless it is in alarm."""
 
 
@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
     culprit: str | None
     reason: str
     suspects: list[Suspect]
-    innocent: Mapping[str, str]
+    sound: Mapping[str, str]
     """Subjects that a witness has cleared, and why."""
 
 
@@ -40,28 +40,34 @@ def decide(filters: Sequence[AlarmedFilter], quiet: Sequence[NodeRuntime], opene
     found = [item for one in filters for item in evidence.gather(one.runtime, one.alarms, opened)]
     drifting = {one.runtime: [a.subject for a in one.alarms if a.kind == "drift"] for one in filters}
     found += cross_filter.gather({runtime: sensors for runtime, sensors in drifting.items() if sensors}, quiet)
-    accused = {item.subject for item in found if item.guilty}
-    innocent = {item.subject: item.reason for item in found if not item.guilty and item.subject not in accused}
+    accused = {item.subject for item in found if item.accuses}
+    sound = {item.subject: item.reason for item in found if not item.accuses and item.subject not in accused}
     posterior = max((one.posterior for one in filters if one.posterior), key=lambda w: w.best, default=None)
-    culprit, reason = _name(filters, [item for item in found if item.guilty], innocent, posterior, opened)
-    return Verdict(culprit, reason, _suspects(filters, posterior, culprit, innocent), innocent)
+    culprit, reason = _name(filters, [item for item in found if item.accuses], sound, posterior, opened)
+    return Verdict(culprit, reason, _suspects(filters, posterior, culprit, sound), sound)
 
 
 def _name(
     filters: Sequence[AlarmedFilter],
     against: list[Evidence],
-    innocent: Mapping[str, str],
+    sound: Mapping[str, str],
     posterior: Posterior | None,
     opened: float,
 ) -> tuple[str | None, str]:
     roles = {name: one.runtime.role(name) for one in filters for name in one.runtime.subjects}
     alarms = [alarm for one in filters for alarm in one.alarms]
-    if posterior and posterior.best >= CLEAR_OF_HEALTH * posterior.healthy:
+    if posterior and posterior.best >= MIN_FIT_OVER_HEALTHY * posterior.healthy:
         top = posterior.suspects[0]
         # What began after the first alarm did not cause it. A filter that is far off fits all manner of faults.
-        if (top.probability or 0.0) >= SURE and (top.onset or 0.0) <= opened and top.subject not in innocent:
+        if (
+            (top.probability or 0.0) >= MIN_CULPRIT_PROBABILITY
+            and (top.onset or 0.0) <= opened
+            and top.subject not in sound
+        ):
             return top.subject, f"only a fault of {top.subject} fits the pattern of the innovations"
-        fitting = {suspect.subject for suspect in posterior.suspects if (suspect.probability or 0.0) >= UNLIKELY}
+        fitting = {
+            suspect.subject for suspect in posterior.suspects if (suspect.probability or 0.0) >= MIN_SUSPECT_PROBABILITY
+        }
         against = [item for item in against if item.subject in fitting]
     if len({roles[item.subject] for item in against}) > 1:
         other = next(item for item in against if roles[item.subject] != roles[against[0].subject])
@@ -69,17 +75,17 @@ def _name(
     if against:
         alarmed = {alarm.subject for alarm in alarms}
         item = min(against, key=lambda item: item.subject not in alarmed)
-        return item.subject, "; ".join([*innocent.values(), item.reason])
+        return item.subject, "; ".join([*sound.values(), item.reason])
     if posterior and ((top := posterior.suspects[0]).onset or 0.0) > opened:
         return None, f"a fault of {top.subject} fits best, but it would have begun after the first alarm"
-    if posterior and posterior.best < CLEAR_OF_HEALTH * posterior.healthy:
+    if posterior and posterior.best < MIN_FIT_OVER_HEALTHY * posterior.healthy:
         return None, "no fault fits the innovations much better than the filter's own errors do"
     if posterior:
         return None, "more than one part's faults fit the innovations so far"
     drifting = [alarm.subject for alarm in alarms if alarm.kind == "drift"]
     sources = sorted((alarm for alarm in alarms if alarm.kind == "innovation"), key=began)
-    if drifting and all(name in innocent for name in drifting):
-        reason = "; ".join(innocent.values())
+    if drifting and all(name in sound for name in drifting):
+        reason = "; ".join(sound.values())
         if len({roles[alarm.subject] for alarm in sources}) == 1:
             return sources[0].subject, f"{reason}, and no aid but {sources[0].subject} is disturbed"
         return None, f"{reason}, so an aid is dragging the estimate"
@@ -87,13 +93,13 @@ def _name(
         return sources[0].subject, "the filter has no other part"
     for one in filters:
         for item in swept_angle.gather(one.runtime, one.alarms):
-            if item.subject not in innocent:
+            if item.subject not in sound:
                 return item.subject, item.reason
     return None, "nothing yet tells a drifting sensor from a failing aid"
 
 
 def _suspects(
-    filters: Sequence[AlarmedFilter], posterior: Posterior | None, culprit: str | None, innocent: Mapping[str, str]
+    filters: Sequence[AlarmedFilter], posterior: Posterior | None, culprit: str | None, sound: Mapping[str, str]
 ) -> list[Suspect]:
     """With no weights: the subjects in alarm by their onsets, and then those that could have caused that."""
     heard = sorted(((alarm, one) for one in filters for alarm in one.alarms), key=lambda pair: began(pair[0]))
@@ -101,7 +107,9 @@ def _suspects(
     alarmed = {alarm.subject for alarm in alarms}
     if posterior:
         listed = [
-            s for s in posterior.suspects if (s.probability or 0.0) >= UNLIKELY or s.subject in alarmed | {culprit}
+            s
+            for s in posterior.suspects
+            if (s.probability or 0.0) >= MIN_SUSPECT_PROBABILITY or s.subject in alarmed | {culprit}
         ]
     else:
         listed = [
@@ -116,7 +124,7 @@ def _suspects(
             listed += [Suspect(subject=name, node=node.name) for name in others]
     runtimes, suspects = {one.node.name: one.runtime for one in filters}, {}
     for suspect in sorted(listed, key=lambda suspect: suspect.subject != culprit):
-        if suspect.subject not in innocent and suspect.subject not in suspects:
+        if suspect.subject not in sound and suspect.subject not in suspects:
             runtime = runtimes[suspect.node or ""]
             suspect.device = runtime.plan.model.devices.get(runtime.role(suspect.subject))
             suspects[suspect.subject] = suspect
