@@ -29,6 +29,8 @@ def _roles(name: str, subject: Sensor | Source, detection: Detection) -> dict[st
 def allot(model: Model, detection: Detection) -> dict[str, dict[str, Allotment]]:
     """Each test's role and false-alarm probability per check, by subject.
 
+        Pfa = (budget / 3600) (share / sum of the alarming tests' shares) confirm / rate
+
     An alarm uses up `confirm` exceedances of one test. So however the checks are correlated, false alarms come no
     more often than the expected exceedances divided by that, and these add up to the budget at the model's highest
     rate. If `confirm` quiet checks lie between two alarms, each also uses up `confirm` crossings at that lag, and

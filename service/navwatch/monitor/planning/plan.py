@@ -38,12 +38,12 @@ from navwatch_protocol.model import Model, Source
 from . import budget
 from .config import Detection, Limits
 
-SOURCE_TOLERANCE, SENSOR_TOLERANCE = 1.25, 2.5
-"""A filter is consistent while its variances are right within these factors. A sensor's are known less well."""
+SOURCE_TOLERANCE = 1.25  # a filter is consistent while its innovations' variances are right within this factor
+SENSOR_TOLERANCE = 2.5  # the same for a sensor's variances, which are known less well
 
 
 class Plan:
-    """Nodes with the same model share one, and its workspace, so they must all be run from one thread."""
+    """A model's thresholds and layout of state. Nodes that share one share its scratch, and so need one thread."""
 
     def __init__(
         self,
@@ -101,16 +101,15 @@ class Plan:
         )
         self.layout = Layout(self._blueprint)
         setups: dict[str, SensorSetup | SourceSetup] = {**self.sensors, **self.sources}
+        # By subject, the role of each test that is not off, in the order of its latch.
         self.roles = {name: {test: allotted[name][test].role for test in setup.tests} for name, setup in setups.items()}
-        """Of each subject's tests that are not off, in the order of its latch."""
+        # The subjects that have a test that alarms.
         self.alarming = frozenset(name for name, roles in self.roles.items() if "alarm" in roles.values())
-        """The subjects that have a test that alarms."""
-        self.notes = [
+        self.notes = [  # warnings for the node's status
             f"{name}: the pinned schedule is for a Pfa of {one.pfa:.2g}, more than its share of the budget."
             for name, one in pinned.items()
             if one.pfa > 1.01 * allotted[name]["cr2"].pfa
         ]
-
         for name, setup in setups.items():
             known = [*setup.trackers, "signature", "noise", "long_run", "roughness"]
             if unknown := [key for key in setup.subject.levels if key not in known and not key.startswith("rung_")]:
@@ -176,7 +175,7 @@ class Plan:
 
 
 def source_threshold(test: str, pfa: float, channels: int, detection: Detection, past: int) -> float:
-    """What a source's test is held to after `past` epochs. A bank is taken to be `channels` wide."""
+    """The exact threshold of a source's test after `past` epochs. A per-component test has `channels` components."""
     names = [str(i) for i in range(channels)]
     model = Model(states=names, sources={"source": Source(channels=names)})
     setup = SourceSetup(

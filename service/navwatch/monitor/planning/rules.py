@@ -24,14 +24,13 @@ class Rules:
 
     detection: Detection = field(default_factory=Detection)
     limits: Limits = field(default_factory=Limits)
-    nodes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    schedules: Mapping[str, Schedule] = field(default_factory=dict)
-    calibrating: bool = False
-    """For a calibration: the runs are healthy, so all is learnt from and nothing alarms."""
+    nodes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by node: a model, or changes to its own
+    schedules: Mapping[str, Schedule] = field(default_factory=dict)  # by node: pinned CR2 thresholds
+    calibrating: bool = False  # the runs are known to be healthy, so all is learnt from and nothing alarms
     _plans: WeakValueDictionary[str, Plan] = field(default_factory=WeakValueDictionary, init=False, repr=False)
 
     def model(self, node: str, published: Any) -> Model:
-        """Settings that list `states` are a whole model. Others are laid over the published one. Raises ValueError."""
+        """The published model under the settings, which replace it if they list `states`. Raises ValueError."""
         own = self.nodes.get(node, {})
         if published is not None and not isinstance(published, dict):
             raise ValueError("a model must be a JSON object")
@@ -47,9 +46,8 @@ class Rules:
         """Whether the settings give a model for the node, rather than changes to one."""
         own = self.nodes.get(node, {})
         sources = own.get("sources", {})
-        return "states" in own or (
-            bool(sources) and "sensors" not in own and all("channels" in s for s in sources.values())
-        )
+        only_sources = bool(sources) and "sensors" not in own
+        return "states" in own or (only_sources and all("channels" in source for source in sources.values()))
 
     def unmatched(self, node: str, published: Any) -> list[str]:
         """A sentence for each subject that the settings adjust and the published model does not have."""
@@ -78,14 +76,14 @@ def _applicable(own: Mapping[str, Any], published: Any) -> dict[str, Any]:
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables are merged key by key, except that dynamics of another type replace the old ones whole."""
+    """Lay `changes` over `base`, key by key. A table of another `type`, as dynamics have, replaces the old one."""
     merged = dict(base)
     for key, value in changes.items():
         old = merged.get(key)
-        alike = (
-            isinstance(old, dict) and isinstance(value, dict) and value.get("type", old.get("type")) == old.get("type")
-        )
-        merged[key] = merge(old, value) if alike and old is not None else value
+        if isinstance(old, dict) and isinstance(value, dict) and value.get("type", old.get("type")) == old.get("type"):
+            merged[key] = merge(old, value)
+        else:
+            merged[key] = value
     return merged
 
 
