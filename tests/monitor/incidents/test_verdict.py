@@ -35,7 +35,7 @@ def test_a_jump_or_roughness_names_the_aid(model, fault):
     assert names(run(model, boat(1300, **fault))) == {"compass"}
 
 
-def test_with_no_witness_it_cannot_be_told():
+def test_with_no_evidence_it_cannot_be_told():
     monitor = run(BARE_BOAT, boat(1500, gyro=ramp(1000, 1e-5)))
     assert names(monitor) == set()
     assert {(s.subject, s.probability) for s in monitor.incidents[-1].suspects} == {("gyro", None), ("compass", None)}

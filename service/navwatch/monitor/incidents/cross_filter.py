@@ -1,4 +1,4 @@
-"""What a vehicle's filters say of the devices that they share."""
+"""Evidence from comparing a vehicle's filters: a bad device moves those that use it, and no others. A heuristic."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -6,13 +6,12 @@ from navwatch.monitor.node_runtime import NodeRuntime
 
 from .evidence import Evidence
 
-Devices = Mapping[str, str]
-MAX_STEADY_RATIO = 0.25
-"""A filter has stayed put only while its ratio is below this. Nearer, it may be about to alarm too."""
+Devices = Mapping[str, str]  # a model's `devices`: which one it uses of each kind
+MAX_STEADY_RATIO = 0.25  # above this ratio a quiet filter may be about to alarm too, and has not stayed put
 
 
 def _split_devices(device: str | None) -> set[str]:
-    """A filter that has changed device names both."""
+    """The devices in one entry. A filter that has changed device names both, as "a and b"."""
     return set(device.split(" and ")) if device else set()
 
 
@@ -40,13 +39,13 @@ def _stayed_put(runtime: NodeRuntime, sensor: str) -> bool:
 
 
 def gather(drifting: Mapping[NodeRuntime, Sequence[str]], quiet: Sequence[NodeRuntime]) -> Iterator[Evidence]:
-    """`drifting` has the sensors in alarm on each filter. A quiet filter vouches only if it has the same aids."""
+    """Evidence on the sensors in alarm, which `drifting` lists by filter. A quiet filter needs the same aids."""
     if not drifting:
         return
     first = next(iter(drifting))
     devices = first.plan.model.devices
     for sensor in drifting[first]:
-        alike = [w.plan.model.devices for w in quiet if _stayed_put(w, sensor)]
+        alike = [runtime.plan.model.devices for runtime in quiet if _stayed_put(runtime, sensor)]
         alike = [other for other in alike if devices.keys() <= other.keys()]
         shared = shared_devices([runtime.plan.model.devices for runtime in drifting], alike)
         part = first.role(sensor)

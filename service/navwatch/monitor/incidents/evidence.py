@@ -1,4 +1,4 @@
-"""What speaks for or against a subject without the filter's matrices. Only what is near the onset counts."""
+"""Evidence from one filter, which needs none of its matrices. All are heuristics, on what is near the onset."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,20 +15,19 @@ from navwatch.monitor.subjects.raw_differences import change
 from navwatch.monitor.thresholds import scatter
 from navwatch_protocol.messages import Alarm
 
-MAX_CAUSE_DELAY = 3.0
-"""A flag or a jump must come within this many seconds or samples of the first alarm. Later it may be an effect."""
-ROUGH, SURELY = 2.0, 25.0
-"""A noisy source has so many times its healthy roughness, at so many sigmas squared."""
+MAX_CAUSE_DELAY = 3.0  # after the first alarm: s for a flag, samples for a jump. A later one may be an effect
+MIN_ROUGHNESS_FACTOR = 2.0  # a noisy channel has this many times its healthy roughness
+MIN_ROUGHNESS_FIT = 25.0  # sigmas squared; how sure that rise must be
 
 
 class Evidence(NamedTuple):
     subject: str
-    accuses: bool
-    reason: str
+    accuses: bool  # False if it shows the subject to be sound
+    reason: str  # a clause for the incident's message
 
 
 def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iterator[Evidence]:
-    """`alarms` are the node's active ones, and `opened` is the time of the vehicle's first."""
+    """Flags, jumps, raw readings and noise. `alarms` are the node's, and `opened` is when the incident opened."""
     onset = min(began(alarm) for alarm in alarms)
     for name, subject in runtime.subjects.items():
         flag = subject.outside.flagged
@@ -59,7 +58,7 @@ def _healthy_mean(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
 
 
 def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> bool:
-    """An earlier jump counts only if the innovations have stayed away since."""
+    """Whether the innovations jumped near the onset. A jump over a window before it counts only if it has lasted."""
     jump, source = runtime.sources[name].jump, runtime.sources[name].state
     if not (is_recent(jump, source, onset) and jump.t <= opened + MAX_CAUSE_DELAY * source.timing.interval):
         return False
@@ -71,7 +70,10 @@ def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> boo
 
 
 def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
-    """Whether some channel has become far rougher, and much of its scatter is that."""
+    """Whether a channel has become far rougher since the onset, and roughness is over a quarter of its mean square.
+
+    For n differences with f times the healthy roughness, twice the log likelihood ratio is OVERLAP n (f - 1 - ln f).
+    """
     source = runtime.sources[name].state
     rows = source.ring.rows()
     z = source.ring.z[rows[source.ring.t[rows] >= onset - source.timing.interval]]
@@ -80,11 +82,12 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     healthy = _healthy_mean(runtime, name, scatter.NEAR)
     rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, ROUGHEST * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
-    sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > SURELY
-    return bool((sure & (factor > ROUGH) & (rough > 0.25 * (z * z).mean(axis=0))).any())
+    sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > MIN_ROUGHNESS_FIT
+    return bool((sure & (factor > MIN_ROUGHNESS_FACTOR) & (rough > 0.25 * (z * z).mean(axis=0))).any())
 
 
 def _raw_readings(runtime: NodeRuntime, alarm: Alarm) -> Iterator[Evidence]:
+    """Accuse a sensor whose raw reading moved by over half as much as its estimate. Clear one that surely did not."""
     name, watched = alarm.subject, runtime.sensors[alarm.subject]
     sensor = watched.state
     if watched.clearing.kind != drift_clearing.KEPT or not watched.differences.count:

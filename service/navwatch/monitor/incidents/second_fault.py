@@ -1,6 +1,5 @@
-"""Whether the culprit explains an incident's other alarms, or another part may have failed since."""
+"""Whether the culprit explains an incident's other alarms, or another part may have failed since. Heuristics."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,23 +9,21 @@ from . import evidence
 from .posterior import SIGNIFICANT, weigh
 from .verdict import AlarmedFilter
 
-RIVAL_FIT_FACTOR = 2.0
-"""A later fault must fit this many times what the culprit has gained in that time, and what health would give."""
-SOON, SOON_EPOCHS = 60.0, 100
+RIVAL_FIT_FACTOR = 2.0  # a later fault must fit this many times better than the culprit's gain, health or chance
+MAX_EFFECT_DELAY = 60.0  # s; a bad aid explains the drifts that alarm within this time of the first alarm
+MAX_EFFECT_EPOCHS = 100  # or within this many epochs, if that is longer
 
 
 class CulpritFit(NamedTuple):
-    """How well the culprit fitted on one node, and when."""
-
     node: str
-    t: float
-    fit: float
+    t: float  # s; node time
+    fit: float  # sigmas squared; the culprit's best, over the onsets before the first alarm
 
 
 class SecondFault:
     def __init__(self) -> None:
-        self._baseline: CulpritFit | None = None
-        self._rivals: set[str] = set()
+        self._baseline: CulpritFit | None = None  # later faults are sought from its time on
+        self._rivals: set[str] = set()  # the subjects whose signatures have shown one
 
     def doubted(self, filters: Sequence[AlarmedFilter], culprit: str, opened: float) -> set[str]:
         """The subjects that show a fault of their own."""
@@ -36,11 +33,10 @@ class SecondFault:
         return names | self._rivals
 
     def _later_signatures(self, one: AlarmedFilter, culprit: str, opened: float) -> set[str]:
-        first = weigh(one.runtime, one.node.name, one.runtime.state.earliest, opened)
-        baseline, now = (
-            self._baseline,
-            CulpritFit(one.node.name, one.runtime.clock.t, first.fits[culprit] if first else 0.0),
-        )
+        """The subjects with a fault that began after the baseline, and fits far better than the culprit's has since."""
+        first = weigh(one.runtime, one.name, one.runtime.state.earliest, opened)
+        now = CulpritFit(one.name, one.runtime.clock.t, first.fits[culprit] if first else 0.0)
+        baseline = self._baseline
         if baseline is None or baseline.node != now.node or baseline.t > now.t:
             self._baseline = now
             return set()
@@ -49,17 +45,17 @@ class SecondFault:
         # What is left of the first fault fits best from the start of the span, and a new one from its own onset.
         if since and since.best > least and (since.suspects[0].onset or 0.0) > baseline.t + (now.t - baseline.t) / 8:
             return {name for name, fit in since.fits.items() if fit > RIVAL * since.best and name != culprit}
-        if (
-            now.t - baseline.t > (now.t - opened) / 2
-        ):  # Or the first fault's gain would hide a later one for ever longer.
+        # Move the baseline on, or the first fault's gain would hide a later one for ever longer.
+        if now.t - baseline.t > (now.t - opened) / 2:
             self._baseline = now
         return set()
 
 
 def late_drifts(filters: Sequence[AlarmedFilter], culprit: str, opened: float) -> set[str]:
-    """A bad aid clears only the drifts that soon follow it. A later one may be its effect, or a real one."""
+    """The sensors that alarmed too long after a bad aid to be cleared: each may be its effect, or a real drift."""
     late = set()
     for one in filters:
-        soon = opened + max(SOON, SOON_EPOCHS * one.runtime.period) if culprit in one.runtime.sources else math.inf
-        late |= {alarm.subject for alarm in one.alarms if alarm.kind == "drift" and (alarm.since or 0.0) > soon}
+        if culprit in one.runtime.sources:
+            deadline = opened + max(MAX_EFFECT_DELAY, MAX_EFFECT_EPOCHS * one.runtime.period)
+            late |= {alarm.subject for alarm in one.alarms if alarm.kind == "drift" and (alarm.since or 0.0) > deadline}
     return late

@@ -1,4 +1,4 @@
-"""One vehicle's incident: when it opens, when it is told again, and when it closes."""
+"""One vehicle's incident: when it opens, when it is published again, and when it closes."""
 
 import contextlib
 import itertools
@@ -17,35 +17,33 @@ from .posterior import weigh
 from .second_fault import SecondFault, late_drifts
 from .verdict import AlarmedFilter, Verdict, decide
 
-MAX_ALARMED_FILTERS, MAX_SYMPTOMS = 8, 64
-"""The most filters that are heard on each side, and alarms that are listed, however large the vehicle."""
-UNNAMED_REVIEWS, NAMED_REVIEWS, MAX_REVIEW_EPOCHS = 12, 3, 500
-"""An open incident is reviewed this often in the time since its last new alarm, less often once it has a culprit,
-and at least every so many epochs."""
-NEWS_SIZE_FACTOR = 4 / 3
-REOPEN_FIT_SHARE = 0.5
-"""A fault is the last incident's if that explains this share of what a new one would, of the evidence since."""
+MAX_ALARMED_FILTERS = 8  # that one review weighs, however large the vehicle
+MAX_VISITED_NODES = 32  # that one review looks through for quiet filters
+MAX_SYMPTOMS = 64  # alarms that an incident lists
+UNNAMED_REVIEWS = 12  # with no culprit, the next review comes after the newest alarm's age over this
+NAMED_REVIEWS = 3  # the same, once there is a culprit
+MAX_REVIEW_EPOCHS = 500  # the longest wait between reviews
+NEWS_SIZE_FACTOR = 4 / 3  # the incident is published again when its fault's size changes by this factor
+REOPEN_FIT_SHARE = 0.5  # see `Vehicle._has_recurred`
 
 
 @dataclass
 class IncidentLedger:
     """What outlasts a vehicle's nodes."""
 
-    incidents: dict[str, Incident]
-    least_seq: int = 0
+    incidents: dict[str, Incident]  # by vehicle, the last that was published
+    least_seq: int = 0  # a new incident's seq starts above this
 
 
 class Vehicle:
     def __init__(self, name: str, outputs: Outputs, ledger: IncidentLedger) -> None:
         self.name, self._outputs, self._ledger = name, outputs, ledger
         self.nodes: dict[str, Node] = {}
-        self._alarmed: dict[str, Node] = {}
-        self._reviewed: Incident | None = None
-        """The incident as it was last reviewed, which may be later than it was last told."""
+        self._alarmed: dict[str, Node] = {}  # the nodes with a drift or innovation alarm
+        self._reviewed: Incident | None = None  # the incident as last reviewed, which may not have been published
         self._second_fault = SecondFault()
-        self._devices: dict[str, str] = {}
-        self._fit_at_close: dict[str, float] | None = None
-        """By node, the best fit when the last incident closed of itself."""
+        self._devices: dict[str, str] = {}  # from `_suspect_devices`
+        self._fit_at_close: dict[str, float] | None = None  # by node, the best fit when an incident closed of itself
 
     @property
     def incident(self) -> Incident | None:
@@ -76,8 +74,7 @@ class Vehicle:
 
     def _reporting_filter(self, incident: Incident) -> NodeRuntime | None:
         """The filter on whose clock, and in whose units, the incident is told."""
-        name = incident.suspects[0].node if incident.suspects else None
-        node = self.nodes.get(name or "")
+        node = self.nodes.get(incident.suspects[0].node or "") if incident.suspects else None
         return node.runtime if node and node.epochs else None
 
     def summary(self) -> IncidentSummary:
@@ -88,7 +85,7 @@ class Vehicle:
 
     @contextlib.contextmanager
     def reviewing(self, node: Node, *, by_operator: bool = False) -> Iterator[None]:
-        """The verdict is brought up to date first, and told last, so that alarms published within carry it."""
+        """Update the verdict on entry and publish it on exit, so that alarms published in between carry it."""
         self._track_alarms(node)
         last = self.incident
         if self._alarmed:
@@ -106,34 +103,28 @@ class Vehicle:
             self._alarmed.pop(node.name, None)
 
     def _review(self, node: Node, last: Incident | None) -> None:
-        alarmed_nodes = [one for one in itertools.islice(self._alarmed.values(), MAX_ALARMED_FILTERS) if one.runtime]
-        alarmed_nodes = [
-            one for one in alarmed_nodes if all(one.kind(alarm.subject) == alarm.kind for alarm in _symptoms(one))
-        ]
-        if not alarmed_nodes:  # They have no model yet, or a new one for which their alarms are being cleared.
+        nodes = [one for one in itertools.islice(self._alarmed.values(), MAX_ALARMED_FILTERS) if one.runtime]
+        nodes = [one for one in nodes if all(one.kind(alarm.subject) == alarm.kind for alarm in _symptoms(one))]
+        if not nodes:  # They have no model yet, or a new one for which their alarms are being cleared.
             return
         if not (last and (last.active or self._has_recurred(node, last))):
             last = self._open(node, last)
-        filters = [_alarmed_filter(one, one.runtime) for one in alarmed_nodes if one.runtime]
-        others = itertools.islice(self.nodes.values(), 4 * MAX_ALARMED_FILTERS)
-        quiet = [one.runtime for one in others if one.runtime and one.epochs and not one.book.active()]
-        quiet = [runtime for runtime in quiet if runtime.is_calm()]
-        symptoms = [Symptom(node=one.name, subject=a.subject) for one in [*alarmed_nodes, node] for a in _symptoms(one)]
+        filters = [_alarmed_filter(one, one.runtime) for one in nodes if one.runtime]
+        others = [one for one in itertools.islice(self.nodes.values(), MAX_VISITED_NODES) if not one.book.active()]
+        quiet = [one.runtime for one in others if one.runtime and one.epochs and one.runtime.is_calm()]
+        symptoms = [Symptom(node=one.name, subject=a.subject) for one in [*nodes, node] for a in _symptoms(one)]
         listed = list({(s.node, s.subject): s for s in [*last.alarms, *symptoms]}.values())[:MAX_SYMPTOMS]
-        verdict = _named(last, decide(filters, quiet, last.since or 0.0))
-        self._reviewed = now = self._with_verdict(
-            last.model_copy(update={"active": True, "alarms": listed}), verdict, filters
-        )
+        now = last.model_copy(update={"active": True, "alarms": listed})
+        self._reviewed = now = self._with_verdict(now, decide(last, filters, quiet), filters)
         self._devices = _suspect_devices(filters, quiet, now.cleared)
         now.message = wording.describe_open(now, self._reporting_filter(now) or filters[0].runtime)
         if node.runtime and (alarms := _symptoms(node)):
             epochs = (node.runtime.clock.t - max(alarm.since or 0.0 for alarm in alarms)) / node.runtime.period
-            node.runtime.state.review = 1 + int(
-                min(max(epochs / (NAMED_REVIEWS if now.culprit else UNNAMED_REVIEWS), 1), MAX_REVIEW_EPOCHS)
-            )
+            wait = epochs / (NAMED_REVIEWS if now.culprit else UNNAMED_REVIEWS)
+            node.runtime.state.review = 1 + int(min(max(wait, 1), MAX_REVIEW_EPOCHS))
 
     def _with_verdict(self, incident: Incident, verdict: Verdict, filters: list[AlarmedFilter]) -> Incident:
-        """Other subjects of the culprit's own device are neither cleared nor doubted."""
+        """Enter the verdict, and clear the subjects that the culprit explains, except those of its own device."""
         culprit, suspects, role = verdict.culprit, verdict.suspects, filters[0].runtime.role
         alarmed = list(dict.fromkeys(symptom.subject for symptom in incident.alarms))
         cleared = [name for name in alarmed if name in verdict.sound]
@@ -149,7 +140,11 @@ class Vehicle:
         return incident.model_copy(update=verdicts)
 
     def _has_recurred(self, node: Node, last: Incident) -> bool:
-        """Whether new alarms are those of the fault whose own had cleared."""
+        """Whether new alarms come from the fault of the last incident, which has closed.
+
+        Heuristic: they do if that fault's fit has since gained REOPEN_FIT_SHARE of the fit of the best new fault.
+        With no signatures, they do if one of them began before it closed.
+        """
         if self._fit_at_close is None or node.runtime is None or last.t is None:
             return False
         since = weigh(node.runtime, node.name, node.runtime.state.closed)
@@ -159,7 +154,7 @@ class Vehicle:
         return any(began(alarm) <= last.t for alarm in _symptoms(node))
 
     def _open(self, node: Node, last: Incident | None) -> Incident:
-        for one in itertools.islice(self.nodes.values(), 4 * MAX_ALARMED_FILTERS):
+        for one in itertools.islice(self.nodes.values(), MAX_VISITED_NODES):
             if one.runtime:
                 one.runtime.state.earliest = one.runtime.state.closed
         self._second_fault, seq = SecondFault(), max(last.seq if last else 0, self._ledger.least_seq)
@@ -216,33 +211,24 @@ def _symptoms(node: Node) -> list[Alarm]:
 
 
 def _alarmed_filter(node: Node, runtime: NodeRuntime) -> AlarmedFilter:
-    """Signatures cannot speak if a source in alarm has none."""
+    """The filter gets no posterior if a source in alarm has no signature, since that could not be weighed."""
     alarms = _symptoms(node)
     complete = all(runtime.is_weighed(alarm.subject) for alarm in alarms)
-    return AlarmedFilter(node, runtime, alarms, weigh(runtime, node.name, runtime.state.earliest) if complete else None)
+    posterior = weigh(runtime, node.name, runtime.state.earliest) if complete else None
+    return AlarmedFilter(node.name, runtime, alarms, posterior)
 
 
 def _suspect_devices(filters: list[AlarmedFilter], quiet: list[NodeRuntime], cleared: list[str]) -> dict[str, str]:
-    """A quiet filter vouches only if it tests the subjects that are in alarm."""
+    """The devices that only the alarmed filters use. A quiet filter counts if it tests the subjects in alarm."""
     subjects = {alarm.subject for one in filters for alarm in one.alarms}
     vouching = [runtime.plan.model.devices for runtime in quiet if subjects <= runtime.plan.alarming]
     shared = cross_filter.shared_devices([one.runtime.plan.model.devices for one in filters], vouching)
     return {role: device for role, device in shared.items() if role not in map(filters[0].runtime.role, cleared)}
 
 
-def _named(incident: Incident, verdict: Verdict) -> Verdict:
-    """A name stands unless a witness clears it: once a filter is far off, its later evidence is worth less."""
-    if incident.culprit in (None, verdict.culprit) or incident.culprit in verdict.sound:
-        return verdict
-    leads = verdict.suspects and verdict.suspects[0].subject == incident.culprit
-    suspects = verdict.suspects if leads else incident.suspects[:1]
-    return verdict._replace(culprit=incident.culprit, reason=incident.reason, suspects=suspects)
-
-
 def _is_news(now: Incident, published: Incident | None) -> bool:
-    if published is None:
-        return True
-    if any(getattr(now, key) != getattr(published, key) for key in ("id", "active", "culprit", "alarms", "cleared")):
+    keys = "id", "active", "culprit", "alarms", "cleared"
+    if published is None or any(getattr(now, key) != getattr(published, key) for key in keys):
         return True
     size, was = (incident.suspects[0].size if incident.culprit else None for incident in (now, published))
     if not (size and was):

@@ -1,4 +1,4 @@
-"""What an incident says."""
+"""The text of an incident's message."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.wording import ADVICE, ago
 from navwatch_protocol.messages import Incident, Suspect
 
-MAX_NAMES = 4
+MAX_NAMES = 4  # in one list; the rest are "others"
 
 
 def _join_names(names: Sequence[str], word: str) -> str:
@@ -28,7 +28,7 @@ def _fault(suspect: Suspect, runtime: NodeRuntime, t: float) -> str:
 
 
 def describe_open(incident: Incident, runtime: NodeRuntime, idle: float = 0.0) -> str:
-    """`runtime` is that of the filter that shows it best, which has been silent for `idle` seconds."""
+    """The message of an open incident, on the clock of the filter that shows it best, silent for `idle` seconds."""
     model, t = runtime.plan.model, runtime.clock.t + idle
     if incident.culprit is None:
         names = [s.subject for s in incident.suspects if s.probability is None or s.probability >= 0.01]
