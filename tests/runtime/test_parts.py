@@ -29,13 +29,13 @@ def run(tmp_path):
             await service._restore()
             service.started = True
             await service._restore_nodes()
-            service.intake.inbox.resume()
+            service.dispatcher.inbox.resume()
             try:
                 return await scenario(service)
             finally:
-                service.intake.close()
+                service.dispatcher.close()
                 await service.outbox.close(broker_alive=False)
-                await service.rounds.close()
+                await service.housekeeping.close()
 
         return asyncio.run(main())
 
@@ -50,7 +50,7 @@ async def until(condition):
 
 def deliver(service, topic, payload, retain=False):
     data = payload if isinstance(payload, bytes) else encode_json(payload)
-    service.intake.receive(aiomqtt.Message(f"navwatch/{topic}", data, 1, retain, 0, None))
+    service.dispatcher.receive(aiomqtt.Message(f"navwatch/{topic}", data, 1, retain, 0, None))
 
 
 async def nodes(service):
@@ -73,7 +73,7 @@ def test_a_retained_event_counts_only_on_its_own_topic(run):
 def test_a_retired_node_stays_retired_and_one_in_the_settings_cannot_be(run):
     async def announce(service):
         deliver(service, "n/model", streams.LIMITED)
-        await until(lambda: not service.intake.inbox.busy)
+        await until(lambda: not service.dispatcher.inbox.busy)
 
     async def retire(service):
         deliver(service, "n/model", b"")
@@ -89,7 +89,7 @@ def test_a_model_whose_one_epoch_would_hold_up_the_others_is_refused_by_name(run
         for count in (4, 5):
             sensors = {f"g{i}": {"states": ["a"], "dynamics": {"type": "reported"}} for i in range(count)}
             deliver(service, f"n{count}/model", {"states": ["a", "b"], "sensors": sensors})
-        await until(lambda: not service.intake.inbox.busy)
+        await until(lambda: not service.dispatcher.inbox.busy)
         return service.fleet.nodes
 
     light, heavy = run(scenario, limits={"states": 2}).values()
@@ -99,26 +99,26 @@ def test_a_model_whose_one_epoch_would_hold_up_the_others_is_refused_by_name(run
 
 def test_a_checkpoint_that_could_not_be_written_is_tried_again(run):
     async def scenario(service):
-        rounds = service.rounds
-        with contextlib.closing(sqlite3.connect(rounds.database.path)) as other:
+        housekeeping = service.housekeeping
+        with contextlib.closing(sqlite3.connect(housekeeping.database.path)) as other:
             other.execute("BEGIN IMMEDIATE")
             deliver(service, "n/model", streams.LIMITED)
-            await until(lambda: not rounds.database.ok)
+            await until(lambda: not housekeeping.database.ok)
         await asyncio.sleep(0.05)
-        rounds.flush()
-        return await rounds.database.submit(checkpoints.load)
+        housekeeping.flush()
+        return await housekeeping.database.submit(checkpoints.load)
 
     assert list(run(scenario)) == ["n"]
 
 
 def test_a_node_whose_messages_are_waiting_is_not_called_silent(run):
     async def scenario(service):
-        service.link.up.set()
-        service.link.heard = time.monotonic() + 1000
+        service.connection.up.set()
+        service.connection.heard = time.monotonic() + 1000
         node, alarmed = service.fleet.nodes["n"], []
-        for change in (service.intake.inbox.hold, service.intake.inbox.release):
+        for change in (service.dispatcher.inbox.hold, service.dispatcher.inbox.release):
             change("n")
-            service.rounds.visit(node)
+            service.housekeeping.visit(node)
             alarmed.append(node.is_active("link"))
         return alarmed
 
@@ -127,10 +127,10 @@ def test_a_node_whose_messages_are_waiting_is_not_called_silent(run):
 
 def test_the_service_is_unhealthy_when_its_rounds_have_stopped(run):
     async def scenario(service):
-        web, answers = server.Web(service), []
+        web, answers = server.WebServer(service), []
         port = await web.start("127.0.0.1:0")
         for age in (0, server.STUCK + 1):
-            service.rounds.last = time.monotonic() - age
+            service.housekeeping.last = time.monotonic() - age
             answers.append(await asyncio.to_thread(get, f"http://127.0.0.1:{port}/healthy"))
         await web.close()
         return answers

@@ -63,7 +63,7 @@ async def serving(own: settings.Settings) -> AsyncIterator[Monitor]:
     running = asyncio.create_task(service.run())
     running.add_done_callback(lambda _: monitor.stop.set())
     try:
-        await monitor.until(service.link.up, None)
+        await monitor.until(service.connection.up, None)
         host = settings.split_listen(own.http.listen)[0]
         host = embedded_broker.HOST if host == "0.0.0.0" else f"[{host}]" if ":" in host else host
         monitor.page = f"http://{host}:{service.port}/"

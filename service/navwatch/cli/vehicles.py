@@ -11,9 +11,9 @@ from typing import Any
 import click
 
 from navwatch.runtime.bridge.links import open_link
-from navwatch.runtime.bridge.log_tail import Growing
+from navwatch.runtime.bridge.log_tail import LogTail
 from navwatch.runtime.bridge.relay import Source
-from navwatch.runtime.bridge.telemetry import Leave, Telemetry
+from navwatch.runtime.bridge.telemetry import SendPermissions, Telemetry
 from navwatch_protocol import Incident
 from navwatch_protocol.topics import is_name
 
@@ -66,14 +66,16 @@ class Opened:
 
 
 @contextlib.contextmanager
-def opened(source: str, name: str | None, leave: Leave) -> Iterator[Opened]:
+def opened(source: str, name: str | None, permissions: SendPermissions) -> Iterator[Opened]:
     if os.path.isfile(source) or os.path.isdir(source):
-        if leave:
+        if permissions:
             raise click.UsageError(f"{source} is a log, so there is no vehicle to send anything to")
-        found = Opened(Growing(Path(source), name, common.warn), None, f"Following {source}.")
+        found = Opened(LogTail(Path(source), name, common.warn), None, f"Following {source}.")
     else:
-        telemetry = Telemetry(open_link(source, common.warn), f"{name}-" if name else "uav", leave, tell, common.warn)
-        greeting = f"Listening on {source}{'' if leave else ', and sending nothing'}."
-        found = Opened(telemetry, telemetry.announce if leave.tell_pilot else None, greeting)
+        telemetry = Telemetry(
+            open_link(source, common.warn), f"{name}-" if name else "uav", permissions, tell, common.warn
+        )
+        greeting = f"Listening on {source}{'' if permissions else ', and sending nothing'}."
+        found = Opened(telemetry, telemetry.announce if permissions.tell_pilot else None, greeting)
     with contextlib.closing(found.source):
         yield found

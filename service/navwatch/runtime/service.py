@@ -20,15 +20,15 @@ from navwatch.settings import Settings
 from navwatch_protocol.messages import Alarm, Command, Incident
 
 from .dispatch import command_age
-from .dispatch.dispatcher import Intake
+from .dispatch.dispatcher import Dispatcher
 from .housekeeping.incidents import Incidents, vehicle_of
-from .housekeeping.nodes import Rounds
+from .housekeeping.nodes import Housekeeping
 from .logs import Throttle, log
-from .mqtt.connection import Link
+from .mqtt.connection import Connection
 from .mqtt.outbox import Outbox
 from .store import checkpoints
 from .store.journal import Entry, Event
-from .web.server import Web
+from .web.server import WebServer
 
 DRAIN = 5.0
 """Seconds allowed at a stop for waiting epochs, and then again for outgoing alarms and for the disk."""
@@ -45,7 +45,7 @@ class Service:
         outputs = Outputs(alarm=self._alarm, incident=self._incident, problem=self._problem, now=time.time)
         self.fleet = Fleet(settings.rules, outputs)
         self.incidents = Incidents(settings, self.fleet, self.outbox.add)
-        self.intake = Intake(
+        self.dispatcher = Dispatcher(
             settings,
             self.fleet,
             self.throttle,
@@ -55,12 +55,12 @@ class Service:
             adopted=self._adopt,
             commanded=self._command,
         )
-        self.link = Link(settings, self.intake.receive, self.fleet.nodes, self.outbox, self._standing)
-        self.rounds = Rounds(settings, self.fleet, self.intake.inbox, self.link)
+        self.connection = Connection(settings, self.dispatcher.receive, self.fleet.nodes, self.outbox, self._standing)
+        self.housekeeping = Housekeeping(settings, self.fleet, self.dispatcher.inbox, self.connection)
         self._stored: dict[str, checkpoints.Row] = {}
 
     def nodes(self) -> list[NodeView]:
-        restoring = self.rounds.restoring
+        restoring = self.housekeeping.restoring
         return [node for name, node in self.fleet.nodes.items() if name not in restoring] if self.started else []
 
     def stop_on_signals(self) -> None:
@@ -70,7 +70,7 @@ class Service:
     async def run(self) -> None:
         # The loop gives up the interpreter lock at each system call, and must get it back soon from a busy planner.
         sys.setswitchinterval(0.0002)
-        web = Web(self)
+        web = WebServer(self)
         async with contextlib.AsyncExitStack() as stack:
             stack.enter_context(_exclusive(self.settings.state.directory))
             stack.push_async_callback(web.close)
@@ -89,54 +89,54 @@ class Service:
     async def _serve(self) -> None:
         gc.freeze()  # Numba's objects would otherwise be walked by every full collection, for tens of milliseconds.
         gc.set_threshold(20_000)  # Nor need a fleet's be walked again and again while it is restored.
-        self.started, self.rounds.last = True, time.monotonic()
+        self.started, self.housekeeping.last = True, time.monotonic()
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(self._stay_connected()), group.create_task(self._upkeep())]
             tasks.append(group.create_task(self._restore_nodes()))
-            rounds = group.create_task(self.rounds.run_forever(self.intake.guard))
+            housekeeping = group.create_task(self.housekeeping.run_forever(self.dispatcher.guard))
             await self.stop.wait()
-            rounds.cancel()
+            housekeeping.cancel()
             signed_off = await self._drain()
             for task in tasks:
                 task.cancel()
-        self.intake.close()
+        self.dispatcher.close()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(DRAIN):
                 await self.outbox.close(broker_alive=signed_off)
-                await self.rounds.close()
+                await self.housekeeping.close()
         log(logging.INFO, "stopped", f"stopped, with {len(self.outbox)} events left for the next start")
-        if self.link.ousted:
+        if self.connection.ousted:
             raise InputError(
                 f"broker.instance: another navwatch named {self.settings.broker.instance!r} is running on this broker, "
                 "so this one has stopped. Give each its own broker.instance, and its own broker.prefix or broker.nodes"
             )
 
     async def _stay_connected(self) -> None:
-        await self.link.run()
+        await self.connection.run()
         self.stop.set()
 
     async def _drain(self) -> bool:
         """Messages go on arriving until the connection closes, so they are evaluated for as long as it lasts."""
-        inbox = self.intake.inbox
-        if self.link.ousted:
+        inbox = self.dispatcher.inbox
+        if self.connection.ousted:
             return False
         inbox.resume()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(DRAIN):
-                await self.link.lanes.close()
+                await self.connection.flood_isolation.close()
                 while inbox.busy:  # noqa: ASYNC110 - at exit only
                     await asyncio.sleep(0.005)
-        self.rounds.post_last_statuses()
+        self.housekeeping.post_last_statuses()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(DRAIN):
-                return await self.link.sign_off()
+                return await self.connection.sign_off()
         return False
 
     async def _upkeep(self) -> None:
-        await self.link.up.wait()
-        self.intake.inbox.resume()
+        await self.connection.up.wait()
+        self.dispatcher.inbox.resume()
         while True:
-            self.outbox.upkeep(self.link.heard)
+            self.outbox.upkeep(self.connection.heard)
             self.throttle.roll()
             await asyncio.sleep(1.0)
 
@@ -150,12 +150,12 @@ class Service:
         for alarm in contents.alarms if contents else ():
             if self._is_ours(alarm.node) and fleet.node(alarm.node):
                 fleet.adopt(alarm)
-        rows = await self.rounds.load()
-        self.rounds.unread, self._stored = rows is None, rows or {}
+        rows = await self.housekeeping.load()
+        self.housekeeping.unread, self._stored = rows is None, rows or {}
         for name in dict.fromkeys(self.settings.broker.nodes or [*self.settings.nodes, *self._stored]):
             if fleet.node(name):
-                self.rounds.restoring.add(name)
-                self.intake.inbox.hold(name)
+                self.housekeeping.restoring.add(name)
+                self.dispatcher.inbox.hold(name)
 
     async def _restore_nodes(self) -> None:
         """Each is watched as soon as its own plan is ready.
@@ -163,30 +163,32 @@ class Service:
         Until the checkpoints can be read, the nodes run on fresh references, which those then replace.
         """
         rows, self._stored = self._stored, {}
-        await asyncio.gather(*(self._start_node(name, rows.pop(name, None)) for name in sorted(self.rounds.restoring)))
-        while self.rounds.unread:
+        await asyncio.gather(
+            *(self._start_node(name, rows.pop(name, None)) for name in sorted(self.housekeeping.restoring))
+        )
+        while self.housekeeping.unread:
             await asyncio.sleep(1.0)
-            late = await self.rounds.load()
+            late = await self.housekeeping.load()
             for name, row in (late or {}).items():
                 if self._is_ours(name) and (node := self.fleet.node(name)):
                     await self._restore_node(node, row)
-            self.rounds.unread = late is None
+            self.housekeeping.unread = late is None
 
     async def _start_node(self, name: str, row: checkpoints.Row | None) -> None:
         await self._restore_node(self.fleet.nodes[name], row)
-        self.rounds.restoring.discard(name)
-        self.intake.inbox.release(name)
+        self.housekeeping.restoring.discard(name)
+        self.dispatcher.inbox.release(name)
 
     async def _restore_node(self, node: NodeView, row: checkpoints.Row | None) -> None:
         running = node.model
         published = node.published if running else checkpoints.model(row) if row else None
         if published is not None or self.fleet.rules.stands_alone(node.name):
-            plan = await self.intake.planner.plan(node.name, published)
+            plan = await self.dispatcher.planner.plan(node.name, published)
             if node.model is not running:  # A model arrived meanwhile.
                 return await self._restore_node(node, row)
             saved = checkpoints.state(row) if row else None
-            self.intake.guard(node, lambda _: self.fleet.install(node.name, published, plan, saved))
-        self.rounds.begin(node)
+            self.dispatcher.guard(node, lambda _: self.fleet.install(node.name, published, plan, saved))
+        self.housekeeping.begin(node)
 
     def _is_ours(self, name: str) -> bool:
         return not self.settings.broker.nodes or name in self.settings.broker.nodes
@@ -219,8 +221,8 @@ class Service:
             log(logging.WARNING, "bad_input", f"{node}: {text}" if node else text, node=node, reason=reason)
 
     def _command(self, node: NodeView, payload: bytes) -> None:
-        self.rounds.shelves.follow_clock()
-        if not self.link.listening:
+        self.housekeeping.shelves.follow_clock()
+        if not self.connection.listening:
             stale: str | None = "the broker kept it while the service was away"
         else:
             stale = command_age.staleness(node, payload[: self.settings.limits.payload_bytes])
@@ -231,15 +233,15 @@ class Service:
 
     def obey(self, node: NodeView, command: Command) -> None:
         """An operator's action from the page. Raises ValueError if it is stale or does not apply."""
-        self.rounds.shelves.follow_clock()
+        self.housekeeping.shelves.follow_clock()
         if stale := command_age.staleness(node, command.model_dump_json().encode()):
             raise ValueError(f"refused as stale, since {stale}")
         self.fleet.obey(node.name, command)
-        self.rounds.visit(node)
+        self.housekeeping.visit(node)
 
     def _installed(self, node: NodeView) -> None:
-        self.rounds.save(node)
-        self.rounds.flush()
+        self.housekeeping.save(node)
+        self.housekeeping.flush()
         self.incidents.end_deserted(node.name, vehicle_of(node))
 
     def _adopt(self, event: Event) -> None:
@@ -267,7 +269,7 @@ class Service:
             self._problem(node.name, "ignored", "leaving: the node is in the settings, so it is still expected")
             return
         self.fleet.switch_off(node.name)
-        self.rounds.save(node)
+        self.housekeeping.save(node)
         if self.throttle.allows((node.name, "off")):
             log(logging.INFO, "off", "the node has been switched off", node=node.name)
 
@@ -279,11 +281,11 @@ class Service:
         self.fleet.remove(node.name)
         if node.seq == self.fleet.least_seq:  # It has had no event, so there is nothing to remember.
             self.fleet.seqs.pop(node.name, None)
-        self.rounds.forget(node.name)
+        self.housekeeping.forget(node.name)
         for alarm in node.alarms.values():
             self.outbox.add(Entry.of(alarm).ended())
         self.incidents.end_deserted(node.name, vehicle_of(node))
-        self.link.post_status(node.name, b"")
+        self.connection.post_status(node.name, b"")
         if self.throttle.allows((node.name, "removed")):
             log(logging.INFO, "removed", "the node was retired by an empty model message", node=node.name)
 

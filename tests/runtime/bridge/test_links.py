@@ -7,7 +7,7 @@ import socket
 import pytest
 
 from navwatch.runtime.bridge import links
-from navwatch.runtime.bridge.telemetry import Leave, Telemetry
+from navwatch.runtime.bridge.telemetry import SendPermissions, Telemetry
 from navwatch.runtime.mqtt.embedded_broker import HOST, free_port
 from tests.streams import cli
 from tests.telemetry import PX4, Copter, Sender, decoded, free_udp_port, udp_socket
@@ -73,12 +73,14 @@ class Racing:
 
 
 @pytest.mark.parametrize("kind", ["udpin", "udpout", "tcp", "tcpin", "serial"])
-@pytest.mark.parametrize("leave", [Leave(), Leave(request_messages=True)], ids=["default", "asked"])
-def test_by_default_not_one_byte_goes_to_the_vehicle(monkeypatch, kind, leave):
+@pytest.mark.parametrize(
+    "permissions", [SendPermissions(), SendPermissions(request_messages=True)], ids=["default", "asked"]
+)
+def test_by_default_not_one_byte_goes_to_the_vehicle(monkeypatch, kind, permissions):
     monkeypatch.setattr("navwatch.runtime.bridge.telemetry.time", Racing())
 
     async def scene(far):
-        bridge = Telemetry(far.link, "uav", leave, far.said.append, far.said.append)
+        bridge = Telemetry(far.link, "uav", permissions, far.said.append, far.said.append)
         await bridge.read()
         await far.connect()
         assert await exchange(far, bridge, Copter(), 30) == 130
@@ -94,7 +96,7 @@ def test_by_default_not_one_byte_goes_to_the_vehicle(monkeypatch, kind, leave):
         far = Far(kind, stack)
         sent = asyncio.run(scene(far))
     assert any("Not arriving: AHRS" in text for text in far.said)
-    if leave:
+    if permissions:
         expected = {"COMMAND_LONG", "PING"} if kind == "udpout" else {"COMMAND_LONG"}
         assert {message.get_type() for message in decoded(sent)} == expected
     else:
@@ -106,7 +108,7 @@ def test_a_lost_connection_is_made_again(monkeypatch, kind):
     monkeypatch.setattr(links, "_RETRY", 0.01)
 
     async def scene(far):
-        bridge, copter = Telemetry(far.link, "uav", Leave(), print, print), Copter()
+        bridge, copter = Telemetry(far.link, "uav", SendPermissions(), print, print), Copter()
         await far.connect()
         await exchange(far, bridge, copter, 2)
         far.socket.close()

@@ -17,7 +17,7 @@ def test_a_log_that_ends_in_flight_is_lost_unless_the_bridge_stops_first(tmp_pat
     monkeypatch.setattr("navwatch.recordings.following.STALL", 1e9)
 
     async def left():
-        source = log_tail.Growing(tmp_path, "v", print)
+        source = log_tail.LogTail(tmp_path, "v", print)
         await source.read()
         while not source._follower.caught_up:
             await source.read()

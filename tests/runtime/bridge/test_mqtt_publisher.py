@@ -22,7 +22,7 @@ def test_an_outage_keeps_the_model_and_the_latest_epochs_in_bounded_memory(mosqu
     said = []
 
     async def scene():
-        out = mqtt_publisher.Outlet(Broker(url=f"mqtt://{HOST}:{mosquitto.port}"), said.append)
+        out = mqtt_publisher.MqttPublisher(Broker(url=f"mqtt://{HOST}:{mosquitto.port}"), said.append)
         sending = asyncio.create_task(out.run())
         out.put([Message("n", "model", {"rate": 1}), Message("m", "model", {"rate": 3}), *epochs(0, 10)])
         assert await out.flush(60)
@@ -32,7 +32,7 @@ def test_an_outage_keeps_the_model_and_the_latest_epochs_in_bounded_memory(mosqu
         out.put([Message("n", "model", {"rate": 2}), *epochs(10, 5000), Message("n", "leaving", {})])
         assert (45_000 < out.size <= 50_000, await out.flush(0.05)) == (True, False)
         mosquitto.start()
-        with Client(mosquitto.port, "navwatch/#") as client:  # The outlet cannot run until this has subscribed.
+        with Client(mosquitto.port, "navwatch/#") as client:  # The publisher cannot run until this has subscribed.
             assert await out.flush(60)
             wait_for(lambda: client.payloads("navwatch/n/leaving"))
         sending.cancel()
@@ -52,7 +52,7 @@ def test_an_outage_keeps_the_model_and_the_latest_epochs_in_bounded_memory(mosqu
 
 def test_a_new_flights_model_keeps_the_last_flights_sources(mosquitto):
     async def scene():
-        out = mqtt_publisher.Outlet(Broker(url=f"mqtt://{HOST}:{mosquitto.port}"), print)
+        out = mqtt_publisher.MqttPublisher(Broker(url=f"mqtt://{HOST}:{mosquitto.port}"), print)
         sending = asyncio.create_task(out.run())
         out.put(Message("n", "model", {"sources": {name: {"channels": ["x"]}}}) for name in ("mag", "baro"))
         assert await out.flush(60)

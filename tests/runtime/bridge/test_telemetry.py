@@ -7,7 +7,7 @@ import pytest
 
 from navwatch.runtime.bridge import telemetry
 from navwatch.runtime.bridge.mavlink_sender import brief
-from navwatch.runtime.bridge.telemetry import Leave, Telemetry
+from navwatch.runtime.bridge.telemetry import SendPermissions, Telemetry
 from navwatch.studies.replay import Replay
 from navwatch_protocol import Incident
 from tests.px4_standin import BUSY, DENIED, START, STOP, StandIn, chunked, streamed_log
@@ -21,12 +21,12 @@ class Bench(Replay):
 
     source, hint, calls, has_peers = "the bench", "Plug it in.", False, False
 
-    def __init__(self, monkeypatch, vehicle, loss=0.0, **leave):
+    def __init__(self, monkeypatch, vehicle, loss=0.0, **permissions):
         super().__init__()
         self.vehicle, self.loss, self.rng = vehicle, loss, random.Random(0)
         self.now, self.sent, self.said, self.messages, self._unread = 0.0, b"", [], [], b""
         monkeypatch.setattr(telemetry, "time", self)
-        self.bridge = Telemetry(self, "uav", Leave(**leave), self.said.append, self.said.append)
+        self.bridge = Telemetry(self, "uav", SendPermissions(**permissions), self.said.append, self.said.append)
 
     def monotonic(self):
         return self.now

@@ -1,10 +1,10 @@
 import asyncio
 import time
 
-from navwatch.runtime.dispatch.inbox import OVERHEAD, Inbox, Waiting
-from navwatch.runtime.housekeeping.nodes import Rounds
+from navwatch.runtime.dispatch.inbox import OVERHEAD, Inbox, QueuedMessage
+from navwatch.runtime.housekeeping.nodes import Housekeeping
 from navwatch.settings import Settings
-from tests.runtime.links import idle_link
+from tests.runtime.stand_ins import idle_connection
 from tests.streams import Monitor
 
 
@@ -15,7 +15,7 @@ def run(scenario, room=100):
         inbox = Inbox(room * (OVERHEAD + 4), lambda node, message: handled.append((node, message.payload)), shed.append)
 
         def put(node, number, kind="epoch"):
-            inbox.put(node, Waiting(kind, b"%4d" % number, time.monotonic()))
+            inbox.put(node, QueuedMessage(kind, b"%4d" % number, time.monotonic()))
             assert inbox.size <= room * (OVERHEAD + 4)
 
         scenario(inbox, put)
@@ -52,16 +52,16 @@ def test_a_node_that_waits_for_thresholds_holds_up_no_other():
 
 def test_statuses_give_way_to_a_backlog_unless_an_alarm_has_changed():
     monitor, posted = Monitor(), []
-    link = idle_link(post_status=lambda _, text: posted.append(text))
+    connection = idle_connection(post_status=lambda _, text: posted.append(text))
 
     def scenario(inbox, put):
-        rounds = Rounds(Settings(), monitor.fleet, inbox, link)
+        housekeeping = Housekeeping(Settings(), monitor.fleet, inbox, connection)
         for backlog, commanded, total in [(0, False, 1), (0, False, 2), (50, False, 2), (0, True, 3)]:
             for k in range(backlog):
                 put("other", k)
             if commanded:
                 monitor.command("shelve", "aid")
-            rounds.visit(monitor.node)
+            housekeeping.visit(monitor.node)
             assert len(posted) == total
 
     run(scenario)
@@ -78,7 +78,7 @@ def test_other_work_gets_many_turns_of_the_loop_between_two_long_pieces(monkeypa
 
     async def main():
         inbox = Inbox(10_000, handle, print)
-        inbox.put("n", Waiting("epoch", b"long", time.monotonic()))
+        inbox.put("n", QueuedMessage("epoch", b"long", time.monotonic()))
         inbox.resume()
         async with asyncio.timeout(5):
             while inbox.busy:

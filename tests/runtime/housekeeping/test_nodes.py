@@ -9,13 +9,13 @@ import pytest
 from navwatch.runtime.housekeeping import nodes
 from navwatch.settings import Settings
 from tests import streams
-from tests.runtime.links import idle_link
+from tests.runtime.stand_ins import idle_connection
 from tests.servers import Service, wait_for
 from tests.streams import Monitor
 
 
-def clock_of(link):
-    return SimpleNamespace(**vars(time) | {"monotonic": lambda: link.heard})
+def clock_of(connection):
+    return SimpleNamespace(**vars(time) | {"monotonic": lambda: connection.heard})
 
 
 def test_a_node_whose_time_is_in_milliseconds_is_missed_when_it_dies(port, client, tmp_path):
@@ -37,39 +37,45 @@ def test_a_node_whose_time_is_in_milliseconds_is_missed_when_it_dies(port, clien
     ids=["seconds", "milliseconds", "after an outage", "declared slow", "seen to be slow"],
 )
 def test_the_timeout_follows_arrivals(monkeypatch, rate, step, arrivals, restored, missed_after):
-    monitor, link = Monitor(streams.LIMITED | {"rate": rate}), idle_link()
-    link.up.set()
-    monkeypatch.setattr(nodes, "time", clock_of(link))
+    monitor, connection = Monitor(streams.LIMITED | {"rate": rate}), idle_connection()
+    connection.up.set()
+    monkeypatch.setattr(nodes, "time", clock_of(connection))
     stream = iter([epoch | {"t": step * epoch["t"]} for epoch in streams.heights([0] * 40)])
     if restored:
         monitor.send([next(stream) for _ in range(5)])
-    visitor = nodes.Rounds(Settings(), monitor.fleet, SimpleNamespace(behind=False, has=lambda _: False), link)
-    visitor.begin(monitor.node)
+    housekeeping = nodes.Housekeeping(
+        Settings(), monitor.fleet, SimpleNamespace(behind=False, has=lambda _: False), connection
+    )
+    housekeeping.begin(monitor.node)
     raised = []
-    for link.heard in range(arrivals[-1] + missed_after + 1):
-        monitor.send(*(next(stream) for arrival in arrivals if arrival == link.heard))
+    for connection.heard in range(arrivals[-1] + missed_after + 1):
+        monitor.send(*(next(stream) for arrival in arrivals if arrival == connection.heard))
         was_active = monitor.node.is_active("link")
-        visitor.visit(monitor.node)
-        raised += [link.heard] * (monitor.node.is_active("link") > was_active)
+        housekeeping.visit(monitor.node)
+        raised += [connection.heard] * (monitor.node.is_active("link") > was_active)
     assert raised == [50] * (3600 in arrivals) + [arrivals[-1] + missed_after]
 
 
 @pytest.mark.parametrize(("others", "usual"), [(0, range(10)), (599, [0, 3, 6, 9]), (3000, [0, 5])])
 def test_a_large_fleets_statuses_thin_out_but_news_goes_at_once(monkeypatch, others, usual):
     monitor, posted = Monitor(), {}
-    link = idle_link(lambda _, text: posted.update({link.heard: "aid" in json.loads(text)["unwatched"]}))
-    monkeypatch.setattr(nodes, "time", clock_of(link))
+    connection = idle_connection(
+        lambda _, text: posted.update({connection.heard: "aid" in json.loads(text)["unwatched"]})
+    )
+    monkeypatch.setattr(nodes, "time", clock_of(connection))
     for k in range(others):
         monitor.fleet.node(f"other{k}")
     stream = streams.epochs(400)
-    visitor = nodes.Rounds(Settings(), monitor.fleet, SimpleNamespace(behind=False, has=lambda _: False), link)
-    visitor.begin(monitor.node)
+    housekeeping = nodes.Housekeeping(
+        Settings(), monitor.fleet, SimpleNamespace(behind=False, has=lambda _: False), connection
+    )
+    housekeeping.begin(monitor.node)
     monitor.send(stream[:200])
-    for link.heard in range(10):
-        monitor.send(stream[200 + link.heard])
-        visitor.visit(monitor.node)
+    for connection.heard in range(10):
+        monitor.send(stream[200 + connection.heard])
+        housekeeping.visit(monitor.node)
     assert posted == dict.fromkeys(usual, False)
-    link.heard += 0.1
+    connection.heard += 0.1
     monitor.send([epoch | {"innovations": {}} for epoch in stream[210:300]])
-    visitor.visit(monitor.node)
-    assert posted[link.heard]
+    housekeeping.visit(monitor.node)
+    assert posted[connection.heard]

@@ -10,7 +10,7 @@ from tests import streams
 from tests.servers import Client, Mosquitto, Service, wait_for
 
 
-def is_apart(client, node):
+def is_isolated(client, node):
     return any("connection of its own" in note for note in client.status(node).get("notes", []))
 
 
@@ -26,7 +26,7 @@ def test_a_flooder_is_moved_apart_and_the_others_lose_nothing(need, tmp_path):
         client.send("quiet", streams.MODEL)
         wait_for(lambda: service.metric("test_state", test="nis") == 2)
         with load.Load(broker.port, ["flood"], 40_000, 60) as flooding:
-            wait_for(lambda: is_apart(client, "flood") and service.metric("lost_epochs_total", node="flood"))
+            wait_for(lambda: is_isolated(client, "flood") and service.metric("lost_epochs_total", node="flood"))
             memory, sent = service.memory(), flooding.sent
             client.send("late", streams.MODEL)
             wait_for(lambda: client.status("late").get("tests"))
@@ -39,8 +39,8 @@ def test_a_flooder_is_moved_apart_and_the_others_lose_nothing(need, tmp_path):
                 service.wait_for_epochs(len(quiet), node=node)
             wait_for(lambda: flooding.sent > sent + 20_000)
             assert service.memory() < memory + 20e6, "what was sent meanwhile is 80 MB"
-        assert not is_apart(client, "quiet")
-        wait_for(lambda: not is_apart(client, "flood"), 60)
+        assert not is_isolated(client, "quiet")
+        wait_for(lambda: not is_isolated(client, "flood"), 60)
         client.send("after", None, streams.epochs(1))
         wait_for(lambda: client.status("after"))
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from navwatch.runtime.mqtt.instance_lock import Claim, Claimant
+from navwatch.runtime.mqtt.instance_lock import InstanceClaim, InstanceLock
 from navwatch.settings import Broker
 from tests import streams
 from tests.servers import Service, wait_for
@@ -28,10 +28,10 @@ def test_a_second_service_of_one_name_stops_and_the_first_stays(mosquitto, servi
     [("a", 3, [], True), ("a", 2, [], False), ("a", 1, [], False), ("b", 3, [], False), ("a", 3, ["n"], False)],
 )
 def test_a_dead_runs_claim_that_a_restarted_broker_brings_back_is_no_rival(run, connection, nodes, rival):
-    claimant = Claimant(Broker())
-    assert not claimant.has_rival(Claim(run="a", connection=2, nodes=[]))
-    assert not any(claimant.has_rival(claimant.renew().model_copy()) for _ in range(2))
-    assert claimant.has_rival(Claim(run=run, connection=connection, nodes=nodes)) == rival
+    lock = InstanceLock(Broker())
+    assert not lock.has_rival(InstanceClaim(run="a", connection=2, nodes=[]))
+    assert not any(lock.has_rival(lock.renew().model_copy()) for _ in range(2))
+    assert lock.has_rival(InstanceClaim(run=run, connection=connection, nodes=nodes)) == rival
 
 
 def test_the_alarm_of_a_node_that_was_left_out_is_listed_with_a_warning(mosquitto, service, client, tmp_path):

@@ -88,7 +88,7 @@ def test_seq_starts_from_the_time_when_the_journal_is_lost(tmp_path, journal_is)
         service = Service(Settings(state={"directory": tmp_path}))
         await service._restore()
         await service.outbox.close(broker_alive=False)
-        await service.rounds.close()
+        await service.housekeeping.close()
         return service.fleet.node("n").seq
 
     before = 1000 * time.time()

@@ -30,10 +30,10 @@ class Rig:
     def feed(self, name, heights=LOUD, **model):
         self.service.fleet.receive(name, "model", streams.LIMITED | model)
         node = self.service.fleet.nodes[name]
-        self.service.rounds.begin(node)
+        self.service.housekeeping.begin(node)
         self.service.fleet.count_message(name, "epoch")
         self.service.fleet.receive(name, "epoch", streams.heights(heights))
-        self.service.rounds.visit(node)
+        self.service.housekeeping.visit(node)
         return node
 
     async def ask(self, method, path, **options):
@@ -65,8 +65,8 @@ class Rig:
             await asyncio.sleep(0.005)
         return journal.history(self.service.settings.state.directory)
 
-    def board(self):
-        return fleet_summary.Board(self.service, operable=False).contents()
+    def summary(self):
+        return fleet_summary.FleetSummary(self.service, operable=False).contents()
 
 
 @pytest.fixture
@@ -76,16 +76,16 @@ def run(tmp_path):
             service = Service(Settings(state={"directory": tmp_path}, http={"password": password}))
             await service._restore()
             service.started = True
-            service.link.up.set()
-            web = server.Web(service)
+            service.connection.up.set()
+            web = server.WebServer(service)
             try:
                 async with aiohttp.ClientSession(f"http://{HOST}:{await web.start(f'{HOST}:0')}") as http:
                     await scenario(Rig(service, http))
             finally:
                 await web.close()
-                service.intake.close()
+                service.dispatcher.close()
                 await service.outbox.close(broker_alive=False)
-                await service.rounds.close()
+                await service.housekeeping.close()
 
         asyncio.run(main())
 
@@ -304,7 +304,7 @@ def test_a_journal_that_cannot_be_read_says_so(tmp_path):
 def test_the_board_calls_no_node_watched_without_fresh_evidence(run, monkeypatch):
     async def scenario(rig):
         def covers():
-            return {row["node"]: row["cover"] for row in rig.board()["nodes"]}
+            return {row["node"]: row["cover"] for row in rig.summary()["nodes"]}
 
         service, two = rig.service, streams.LIMITED["sources"] | {"other": {"channels": ["c"]}}
         for name in ("well", "frozen"):
@@ -315,13 +315,13 @@ def test_the_board_calls_no_node_watched_without_fresh_evidence(run, monkeypatch
         service.fleet.node("new")
         service.fleet.raise_link("silent", "Gone.")
         service.fleet.switch_off("left")
-        service.rounds.summaries["frozen"].time = timestamp(time.time() - 2 * fleet_summary.STALLED)
+        service.housekeeping.summaries["frozen"].time = timestamp(time.time() - 2 * fleet_summary.STALLED)
         blind = dict.fromkeys(["frozen", "silent", "new"], "blind")
         assert covers() == blind | {"well": "ok", "loud": "ok", "part": "degraded", "left": "off"}
-        assert not rig.board()["stalled"]
-        service.rounds.last -= 2 * fleet_summary.STALLED
-        assert rig.board()["stalled"]
-        service.link.up.clear()
+        assert not rig.summary()["stalled"]
+        service.housekeeping.last -= 2 * fleet_summary.STALLED
+        assert rig.summary()["stalled"]
+        service.connection.up.clear()
         assert set(covers().values()) == {"blind", "off"}
 
     monkeypatch.setattr(fleet_summary, "STALLED", 600.0)
@@ -333,18 +333,18 @@ def test_an_incident_is_listed_once_in_its_status_s_words_or_else_in_its_last(ru
         service = rig.service
         rig.feed("calm", QUIET, vehicle="boat")
         node = rig.feed("loud", [*LOUD, *(5 + k / 1000 for k in range(3000))], vehicle="boat")
-        service.rounds.visit(service.fleet.nodes["calm"])
-        service.rounds.summaries["loud"].incident.message = "As it is now."
+        service.housekeeping.visit(service.fleet.nodes["calm"])
+        service.housekeeping.summaries["loud"].incident.message = "As it is now."
         for vehicle in ("calm2", "away"):
             fields = {"t": 0, "active": True, "culprit": None, "suspects": [], "alarms": [], "time": "noon"}
             service.incidents.adopt(Incident(id=vehicle, vehicle=vehicle, message="As it was.", **fields))
         rig.feed("calm2", QUIET)
-        service.rounds.summaries["calm2"].incident = None
-        told = [(each["vehicle"], each["message"], each["ago"]) for each in rig.board()["incidents"]]
+        service.housekeeping.summaries["calm2"].incident = None
+        told = [(each["vehicle"], each["message"], each["ago"]) for each in rig.summary()["incidents"]]
         age = node.t - node.alarms["baro"].since + 7
         assert told == [("boat", "As it is now.", age), ("away", "As it was.", None)]
 
-    monkeypatch.setattr("navwatch.runtime.housekeeping.nodes.Rounds.age", lambda *_: 7.0)
+    monkeypatch.setattr("navwatch.runtime.housekeeping.nodes.Housekeeping.age", lambda *_: 7.0)
     run(scenario)
 
 
@@ -353,9 +353,9 @@ def test_an_alarm_s_age_is_left_out_where_it_cannot_be_known(run):
         node = rig.feed("n")
         await rig.sign_in()
         await rig.order("acknowledge", node)
-        assert rig.board()["alarms"][0]["ago"] >= node.t - node.alarms["baro"].since
+        assert rig.summary()["alarms"][0]["ago"] >= node.t - node.alarms["baro"].since
         node.messages.clear()  # As after a restart, with no epoch since.
-        assert (rig.board()["alarms"][0]["ago"], rig.board()["nodes"][0]["age"]) == (None, None)
+        assert (rig.summary()["alarms"][0]["ago"], rig.summary()["nodes"][0]["age"]) == (None, None)
 
     run(scenario)
 

@@ -18,7 +18,7 @@ from navwatch.cli.incidents import incident_line, suspect_lines
 from navwatch.cli.loops import run_client
 from navwatch.errors import InputError, explain, suggest
 from navwatch.runtime.mqtt import clients
-from navwatch.runtime.mqtt.instance_lock import Claim
+from navwatch.runtime.mqtt.instance_lock import InstanceClaim
 from navwatch.runtime.store import journal
 from navwatch.runtime.store.journal import Event
 from navwatch_protocol.messages import LONGEST_SHELF, Alarm, Command, Incident, Status
@@ -158,7 +158,7 @@ class _Board:
                     self.news.put_nowait(f"the monitor {parsed.node} is {'back' if online else 'OFFLINE'}")
                 self.monitors[parsed.node] = online
             elif parsed and parsed.kind == "claim":
-                self.scopes[parsed.node] = Claim.model_validate_json(message.payload).nodes
+                self.scopes[parsed.node] = InstanceClaim.model_validate_json(message.payload).nodes
             elif parsed and parsed.kind == "status":
                 status = Status.model_validate_json(message.payload)
                 self.subjects = [*status.sensors, *status.sources, "data", "link"]

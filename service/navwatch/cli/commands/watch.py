@@ -8,9 +8,9 @@ from pydantic import ValidationError
 from navwatch import settings
 from navwatch.cli import common, loops, standalone, vehicles
 from navwatch.cli.incidents import incident_line
-from navwatch.runtime.bridge.mqtt_publisher import Outlet
+from navwatch.runtime.bridge.mqtt_publisher import MqttPublisher
 from navwatch.runtime.bridge.relay import relay
-from navwatch.runtime.bridge.telemetry import Leave
+from navwatch.runtime.bridge.telemetry import SendPermissions
 from navwatch.runtime.mqtt import clients
 from navwatch_protocol import Alarm, Incident
 
@@ -27,7 +27,7 @@ def command(source: str, name: str | None, config: tuple[Path, ...], listen: str
         listen = standalone.free_listen(settings.split_listen(listen)[1])
     with (
         contextlib.suppress(KeyboardInterrupt),
-        vehicles.opened(source, name, Leave(**flags)) as opened,
+        vehicles.opened(source, name, SendPermissions(**flags)) as opened,
         standalone.prepared(loaded, 0, listen) as own,
     ):
         loops.run_service(_watch(opened, own))
@@ -59,4 +59,6 @@ async def _watch(opened: vehicles.Opened, own: settings.Settings) -> None:
             await clients.subscribe(client, ["navwatch/+/incident", "navwatch/+/alarm/+"])
             console.print(f"Live page: {monitor.page}", style="bold")
             vehicles.tell(f"{opened.greeting} Ctrl-C stops.")
-            await relay(opened.source, Outlet(own.broker, common.warn, opened.announce), monitor.stop, common.warn)
+            await relay(
+                opened.source, MqttPublisher(own.broker, common.warn, opened.announce), monitor.stop, common.warn
+            )

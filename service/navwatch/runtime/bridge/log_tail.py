@@ -13,7 +13,7 @@ from .relay import SILENT
 PERIOD = 0.1
 
 
-class Growing:
+class LogTail:
     """An autopilot stops logging once it has landed, so a log that ends at rest is a vehicle switched off."""
 
     can_wait = True

@@ -16,7 +16,7 @@ _SET_MESSAGE_INTERVAL, LOGGING_START, LOGGING_STOP = 511, 2510, 2511
 _WARNING, _NOTICE, _TEXT = 4, 5, 50
 
 
-class Voice:
+class MavlinkSender:
     """Towards one vehicle."""
 
     def __init__(self, system: int, component: int, send: Callable[[bytes], None]) -> None:

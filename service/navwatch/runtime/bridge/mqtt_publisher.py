@@ -31,7 +31,7 @@ class _Waiting(NamedTuple):
     """The monitor would know a second copy for one. Epochs with no `seq` would look like a restart."""
 
 
-class Outlet:
+class MqttPublisher:
     def __init__(
         self, broker: Broker, tell: Callable[[str], None], incident: Callable[[Incident], None] | None = None
     ) -> None:

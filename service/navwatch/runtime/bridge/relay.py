@@ -7,7 +7,7 @@ from typing import Protocol
 
 from navwatch.recordings.reading import Message
 
-from .mqtt_publisher import Outlet
+from .mqtt_publisher import MqttPublisher
 
 SILENT = 5.0
 """Seconds after which a vehicle is no longer being heard. The monitor's link alarm takes twice that."""
@@ -29,18 +29,18 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-async def relay(source: Source, outlet: Outlet, stop: asyncio.Event, warn: Callable[[str], None]) -> None:
-    sending = asyncio.create_task(outlet.run())
+async def relay(source: Source, publisher: MqttPublisher, stop: asyncio.Event, warn: Callable[[str], None]) -> None:
+    sending = asyncio.create_task(publisher.run())
     try:
         while not (stop.is_set() or sending.done()):
-            if source.can_wait and outlet.size > BACKLOG:
+            if source.can_wait and publisher.size > BACKLOG:
                 await asyncio.sleep(0.02)
             else:
-                outlet.put(await source.read())
+                publisher.put(await source.read())
         last = await source.finish()
         if not sending.done():
-            outlet.put(last)
-            if not await outlet.flush(PATIENCE):
+            publisher.put(last)
+            if not await publisher.flush(PATIENCE):
                 warn("the broker did not take the last messages, so the vehicles will count as lost")
     finally:
         sending.cancel()

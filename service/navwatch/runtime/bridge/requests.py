@@ -7,7 +7,7 @@ from navwatch.recordings.mavlink.ardupilot import NEEDED, ArduPilot
 from navwatch.recordings.mavlink.frames import Frame
 from navwatch.recordings.mavlink.px4 import CHUNKS, FASTER, Px4
 
-from .mavlink_sender import LOGGING_START, LOGGING_STOP, Voice
+from .mavlink_sender import LOGGING_START, LOGGING_STOP, MavlinkSender
 
 RATE = 4.0
 """In Hz. All the messages then take about 800 bytes a second."""
@@ -22,11 +22,11 @@ _REFUSALS = {
 }
 
 
-class Intervals:
+class MessageRequests:
     """Only what is missing is asked for, so the rates that a ground station has set stay as they are."""
 
-    def __init__(self, vehicle: ArduPilot, voice: Voice) -> None:
-        self._vehicle, self._voice = vehicle, voice
+    def __init__(self, vehicle: ArduPilot, sender: MavlinkSender) -> None:
+        self._vehicle, self._sender = vehicle, sender
         self._tries: Counter[str] = Counter()
         self._asked: dict[str, float] = {}
 
@@ -38,16 +38,16 @@ class Intervals:
             if now - self._asked.get(kind, -math.inf) >= (AGAIN if essential or self._tries[kind] < TRIES else SELDOM):
                 self._asked[kind] = now
                 self._tries[kind] += 1
-                self._voice.request(kind, RATE)
+                self._sender.request(kind, RATE)
 
 
 class LogStream:
     """Starts PX4's log stream and keeps it going. It never acknowledges or stops one that is another program's."""
 
-    def __init__(self, vehicle: Px4, voice: Voice) -> None:
+    def __init__(self, vehicle: Px4, sender: MavlinkSender) -> None:
         self.ours = False
         """The vehicle is streaming to this bridge, as far as is known."""
-        self._vehicle, self._voice = vehicle, voice
+        self._vehicle, self._sender = vehicle, sender
         self._due = self._chunk = self._asked = -math.inf
         self._unanswered, self._pause = 0, AGAIN
         self._boot, self._closing = vehicle.boot, False
@@ -55,13 +55,13 @@ class LogStream:
 
     def hear(self, frame: Frame, now: float) -> None:
         kind = frame.get_type()
-        if kind in CHUNKS and self._voice.is_addressed(frame):
+        if kind in CHUNKS and self._sender.is_addressed(frame):
             self.ours, self._chunk, self._unanswered = True, now, 0
             if kind == "LOGGING_DATA_ACKED":
-                self._voice.acknowledge(frame.sequence)
+                self._sender.acknowledge(frame.sequence)
         elif kind in CHUNKS:
             self.ours, self._chunk = False, now if self._vehicle.chunks.decoding else self._chunk
-        elif kind == "COMMAND_ACK" and self._voice.is_addressed(frame) and frame.result != _IN_PROGRESS:
+        elif kind == "COMMAND_ACK" and self._sender.is_addressed(frame) and frame.result != _IN_PROGRESS:
             if frame.command == LOGGING_STOP:
                 self.ours = False
             elif frame.command == LOGGING_START:
@@ -87,7 +87,7 @@ class LogStream:
             # It may be left over from a bridge that was killed, or have lost its header.
             if self.ours and not vehicle.chunks.decoding and now - self._asked > STALLED:
                 self._asked = now
-                self._voice.stop_log()
+                self._sender.stop_log()
             return
         if self.ours:
             vehicle.excuse = f"Its log stream has stopped, so NOTHING is tested until it starts again. {FASTER}"
@@ -98,11 +98,11 @@ class LogStream:
                     "two-way, and a ground station's forwarding often is not."
                 )
             self._asked, self._due, self._unanswered = now, now + AGAIN, self._unanswered + 1
-            self._voice.start_log()
+            self._sender.start_log()
 
     def close(self, now: float) -> bool:
         """Call it until it returns True. A request that is still on its way may yet start a stream."""
         if self.ours and (not self._closing or now - self._asked > 0.5):
             self._asked, self._closing, self._unanswered = now, True, 0
-            self._voice.stop_log()
+            self._sender.stop_log()
         return not self.ours and not (self._unanswered and now - self._asked < 1.0)

@@ -16,16 +16,16 @@ from navwatch.recordings.reading import Message
 from navwatch_protocol import Incident
 
 from .links import Link, Peer
-from .mavlink_sender import Voice
+from .mavlink_sender import MavlinkSender
 from .relay import SILENT
-from .requests import Intervals, LogStream
+from .requests import LogStream, MessageRequests
 
 PATIENCE, CLOSING = 0.25, 3.0
 MOST_PEERS = 256
 
 
 @dataclass(frozen=True)
-class Leave:
+class SendPermissions:
     """What may be sent. With none of these, nothing is."""
 
     request_messages: bool = False
@@ -41,8 +41,8 @@ class _Contact:
     vehicle: Vehicle
     peer: Peer
     heard: bool = False
-    asking: Intervals | LogStream | None = None
-    announcer: Voice | None = None
+    asking: MessageRequests | LogStream | None = None
+    announcer: MavlinkSender | None = None
     announced: tuple[str, bool, str | None] | None = None
 
 
@@ -50,9 +50,14 @@ class Telemetry:
     can_wait = False
 
     def __init__(
-        self, link: Link, stem: str, leave: Leave, tell: Callable[[str], None], warn: Callable[[str], None]
+        self,
+        link: Link,
+        stem: str,
+        permissions: SendPermissions,
+        tell: Callable[[str], None],
+        warn: Callable[[str], None],
     ) -> None:
-        self._link, self._leave, self._tell, self._warn = link, leave, tell, warn
+        self._link, self._permissions, self._tell, self._warn = link, permissions, tell, warn
         self._traffic = Traffic(Listener(warn, live=True, boot=secrets.randbits(40), tell=tell), stem)
         self._frames: dict[Peer, Frames] = {}
         """The peer that spoke last comes last."""
@@ -112,13 +117,13 @@ class Telemetry:
         contact = self._contacts.get(vehicle.system)
         if contact is None or contact.vehicle is not vehicle:
             self._contacts[vehicle.system] = contact = new = _Contact(vehicle, peer)
-            voice = Voice(vehicle.system, vehicle.component, lambda data: self._link.send(data, new.peer))
-            if isinstance(vehicle, ArduPilot) and self._leave.request_messages:
-                contact.asking = Intervals(vehicle, voice)
-            elif isinstance(vehicle, Px4) and self._leave.px4_log_stream:
-                contact.asking = LogStream(vehicle, voice)
-            if self._leave.tell_pilot:
-                contact.announcer = Voice(vehicle.system, vehicle.component, self._broadcast)
+            sender = MavlinkSender(vehicle.system, vehicle.component, lambda data: self._link.send(data, new.peer))
+            if isinstance(vehicle, ArduPilot) and self._permissions.request_messages:
+                contact.asking = MessageRequests(vehicle, sender)
+            elif isinstance(vehicle, Px4) and self._permissions.px4_log_stream:
+                contact.asking = LogStream(vehicle, sender)
+            if self._permissions.tell_pilot:
+                contact.announcer = MavlinkSender(vehicle.system, vehicle.component, self._broadcast)
         if not contact.heard:
             self._tell(f"{vehicle.name}: hearing {vehicle.FIRMWARE}, system {vehicle.system}")
         contact.peer, contact.heard = peer, True
@@ -148,9 +153,9 @@ class Telemetry:
         return messages
 
     def _look(self, now: float) -> None:
-        if self._link.calls and self._leave and now - self._called >= 1:
+        if self._link.calls and self._permissions and now - self._called >= 1:
             self._called = now
-            Voice(1, 0, lambda data: self._link.send(data, None)).call()
+            MavlinkSender(1, 0, lambda data: self._link.send(data, None)).call()
         self._began = now if self._began is None else self._began
         if not (self._contacts or self._hinted) and now - self._began > SILENT:
             self._hinted, source = True, self._link.source

@@ -19,7 +19,7 @@ from navwatch_protocol.messages import Alarm, Incident
 from navwatch_protocol.topics import Topic, parse_topic, vehicle_name
 
 from . import batch_splitting
-from .inbox import Inbox, Waiting
+from .inbox import Inbox, QueuedMessage
 from .latency import Latency
 from .planner import Planner
 
@@ -30,7 +30,7 @@ REFUSAL_SHOWN = 600.0
 """Seconds for which a refused node is reported after its last message."""
 
 
-class Intake:
+class Dispatcher:
     def __init__(
         self,
         settings: Settings,
@@ -66,15 +66,15 @@ class Intake:
             self._command(name, payload, message.retain)
         elif kind == "leaving":
             if name in self._fleet.nodes and not message.retain:  # A retained one may be from an earlier voyage.
-                self.inbox.put(name, Waiting(kind, b"", time.monotonic()))
+                self.inbox.put(name, QueuedMessage(kind, b"", time.monotonic()))
         elif (payload or name in self._fleet.nodes) and (node := self._fleet.node(name)):
             self._fleet.count_message(name, kind)
             if len(payload) > self._limits.payload_bytes:  # Refused now, so that it takes no room in the queue.
-                self._handle(name, Waiting(kind, payload, time.monotonic()))
+                self._handle(name, QueuedMessage(kind, payload, time.monotonic()))
             else:
                 # Epochs that the broker saved up come before the retained model that they need.
                 first = kind == "model" and node.model is None and self.inbox.paused and not self.inbox.holds(name)
-                self.inbox.put(name, Waiting(kind, payload, time.monotonic()), first=first)
+                self.inbox.put(name, QueuedMessage(kind, payload, time.monotonic()), first=first)
         else:
             self._refused.pop(name[:80], None)
             if payload and len(self._refused) < MOST_REFUSED:
@@ -100,7 +100,7 @@ class Intake:
             text = "a defect in navwatch stopped a message from being handled; see the log"
             self._fleet.complain(node.name, "internal", text)
 
-    def _handle(self, name: str, message: Waiting) -> Waiting | None:
+    def _handle(self, name: str, message: QueuedMessage) -> QueuedMessage | None:
         if (node := self._fleet.node(name)) is None:
             return None
         try:
@@ -116,7 +116,7 @@ class Intake:
             self._internal_error(node)
         return None
 
-    def _take_epochs(self, name: str, message: Waiting) -> Waiting | None:
+    def _take_epochs(self, name: str, message: QueuedMessage) -> QueuedMessage | None:
         if pieces := message.pieces or batch_splitting.cut(self._fleet, name, message.payload):
             deadline = time.monotonic() + TURN
             for piece in pieces:

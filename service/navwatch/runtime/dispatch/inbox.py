@@ -17,7 +17,7 @@ LONG_TURN, BREATH = 0.1, 0.02
 """An HTTP request takes several turns of the loop. After a long turn, a pause lets it have them all."""
 
 
-class Waiting(NamedTuple):
+class QueuedMessage(NamedTuple):
     kind: str
     payload: bytes
     received: float
@@ -27,13 +27,13 @@ class Waiting(NamedTuple):
 
 class _Queue:
     def __init__(self) -> None:
-        self.messages: deque[Waiting] = deque()
+        self.messages: deque[QueuedMessage] = deque()
         self.size = 0
 
 
 class Inbox:
     def __init__(
-        self, limit: int, handle: Callable[[str, Waiting], Waiting | None], shed: Callable[[str], None]
+        self, limit: int, handle: Callable[[str, QueuedMessage], QueuedMessage | None], shed: Callable[[str], None]
     ) -> None:
         """`handle` returns what it has left of a message, which is then the first in its node's next turn."""
         self.size = 0
@@ -61,7 +61,7 @@ class Inbox:
         """Whether a backlog is building towards the limit, other than for nodes that are being held."""
         return bool(self._turns) and self.size > self._limit // 16
 
-    def put(self, node: str, message: Waiting, *, first: bool = False) -> None:
+    def put(self, node: str, message: QueuedMessage, *, first: bool = False) -> None:
         if message.received >= self._rest_until and not (self._turns or self.paused or node in self._held):
             self._serve(node, message)
             now = time.monotonic()
@@ -89,11 +89,11 @@ class Inbox:
         for node in self._queues:
             self._wake(node)
 
-    def _serve(self, node: str, message: Waiting) -> None:
+    def _serve(self, node: str, message: QueuedMessage) -> None:
         if left := self._handle(node, message):
             self._add(node, left, first=True)
 
-    def _add(self, node: str, message: Waiting, first: bool) -> None:
+    def _add(self, node: str, message: QueuedMessage, first: bool) -> None:
         queue = self._queues.get(node) or self._queues.setdefault(node, _Queue())
         if first:
             queue.messages.appendleft(message)
@@ -110,7 +110,7 @@ class Inbox:
                 self._scheduled = True
                 asyncio.get_running_loop().call_soon(self._drain)
 
-    def _take(self, node: str, position: int = 0) -> Waiting:
+    def _take(self, node: str, position: int = 0) -> QueuedMessage:
         queue = self._queues[node]
         message = queue.messages[position]
         del queue.messages[position]

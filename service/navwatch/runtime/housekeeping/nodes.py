@@ -13,7 +13,7 @@ from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.view import STALE_PERIODS, NodeView, wire_form
 from navwatch.report.history import LIVE_POINTS, Track, track_for
 from navwatch.runtime.dispatch.inbox import Inbox
-from navwatch.runtime.mqtt.connection import Link
+from navwatch.runtime.mqtt.connection import Connection
 from navwatch.runtime.store import checkpoints
 from navwatch.runtime.store.database import Database
 from navwatch.settings import Settings
@@ -38,7 +38,7 @@ UNREAD = "The checkpoints cannot be read, so a drift that began before this star
 
 
 @dataclass
-class _Watch:
+class _NodeTimers:
     heard: float
     """When the node's count of epochs last rose, or when it was first known."""
     epochs: int
@@ -64,8 +64,8 @@ class _Watch:
         self.heard, self.epochs, self.rejected = now, node.epochs, node.rejected
 
 
-class Rounds:
-    def __init__(self, settings: Settings, fleet: Fleet, inbox: Inbox, link: Link) -> None:
+class Housekeeping:
+    def __init__(self, settings: Settings, fleet: Fleet, inbox: Inbox, connection: Connection) -> None:
         self.database = Database(settings.state.directory / checkpoints.FILE, checkpoints.SCHEMA)
         self.shelves = Shelves(fleet)
         self.tracks: dict[str, Track] = {}
@@ -75,50 +75,55 @@ class Rounds:
         """Until the stored checkpoints have been read, nothing is written over them and no node is `ok`."""
         self.restoring: set[str] = set()
         """Nodes whose checkpoints are still to be taken up."""
-        self._settings, self._fleet, self._inbox, self._link = settings, fleet, inbox, link
-        self._watches: dict[str, _Watch] = {}
+        self._settings, self._fleet, self._inbox, self._connection = settings, fleet, inbox, connection
+        self._timers: dict[str, _NodeTimers] = {}
         self._unsaved: dict[str, checkpoints.Row | None] = {}
         self._saving: asyncio.Future[bool | None] | None = None
 
-    def _watch(self, node: NodeView) -> _Watch:
+    def _timers_of(self, node: NodeView) -> _NodeTimers:
         now = time.monotonic()
-        watch = self._watches.get(node.name)
-        if watch is None:
-            watch = self._watches[node.name] = _Watch(now, node.epochs, node.rejected, now)
-        return watch
+        timers = self._timers.get(node.name)
+        if timers is None:
+            timers = self._timers[node.name] = _NodeTimers(now, node.epochs, node.rejected, now)
+        return timers
 
     def begin(self, node: NodeView) -> None:
         """Start the node's silence from now, and take its counts as they have been restored."""
-        self._watches.pop(node.name, None)
-        watch = self._watch(node)
+        self._timers.pop(node.name, None)
+        timers = self._timers_of(node)
         # A fleet that starts together must not be saved together.
-        watch.saved = time.monotonic() - random.random() * self._settings.state.checkpoint_period
-        watch.saved_at = node.epochs, node.seq
+        timers.saved = time.monotonic() - random.random() * self._settings.state.checkpoint_period
+        timers.saved_at = node.epochs, node.seq
 
     def age(self, node: NodeView) -> float:
         """Seconds since the node's last usable epoch."""
-        watch = self._watch(node)
-        return time.monotonic() - watch.heard if node.epochs == watch.epochs else 0.0
+        timers = self._timers_of(node)
+        return time.monotonic() - timers.heard if node.epochs == timers.epochs else 0.0
 
     def _timeout(self, node: NodeView) -> float:
         """A node's clock may be in the wrong unit, so it is believed only as far as its arrivals bear it out."""
         least = self._settings.detection.link_timeout
-        seen = max(STALE_PERIODS * self._watch(node).interval, UNPROVEN_TIMEOUTS * least)
+        seen = max(STALE_PERIODS * self._timers_of(node).interval, UNPROVEN_TIMEOUTS * least)
         declared = STALE_PERIODS / node.model.rate if node.model else 0.0
         return max(least, declared, min(STALE_PERIODS * node.period, seen))
 
     def is_silent(self, node: NodeView) -> bool:
-        watch = self._watch(node)
-        return node.epochs == watch.epochs and (not watch.taken or self.age(node) > self._timeout(node))
+        timers = self._timers_of(node)
+        return node.epochs == timers.epochs and (not timers.taken or self.age(node) > self._timeout(node))
 
     def change_key(self, node: NodeView) -> object:
         """It changes when the node's status has news, and is far quicker to work out."""
-        return node.change_key(), self.is_silent(node), self.unread, self._link.lanes.is_apart(node.name)
+        return (
+            node.change_key(),
+            self.is_silent(node),
+            self.unread,
+            self._connection.flood_isolation.is_isolated(node.name),
+        )
 
     def status(self, node: NodeView) -> Status:
         silent = self.is_silent(node)
         message = node.status(time.time(), silent=silent, idle=self.age(node) if silent or node.off else 0.0)
-        if self._link.lanes.is_apart(node.name):
+        if self._connection.flood_isolation.is_isolated(node.name):
             message.notes.append(FLOODING)
         if self.unread:
             message.notes.append(UNREAD)
@@ -147,35 +152,35 @@ class Rounds:
             await asyncio.sleep(max(start + PERIOD - time.monotonic(), 0))
 
     def visit(self, node: NodeView) -> None:
-        watch, now = self._watch(node), time.monotonic()
-        spoke = node.epochs != watch.epochs
+        timers, now = self._timers_of(node), time.monotonic()
+        spoke = node.epochs != timers.epochs
         if spoke:
-            watch.note_epochs(node, now)
-        self._check_link(node, watch, spoke)
+            timers.note_epochs(node, now)
+        self._check_link(node, timers, spoke)
         self.shelves.end_due(node.name)
         change_key, pause = self.change_key(node), SLOWEST if self._inbox.behind else len(self._fleet.nodes) / STATUSES
-        if change_key != watch.change_key or pause <= PERIOD or now - watch.posted > min(pause, SLOWEST) - PERIOD / 2:
-            watch.posted, watch.change_key = now, change_key
-            self._post(node, watch)
+        if change_key != timers.change_key or pause <= PERIOD or now - timers.posted > min(pause, SLOWEST) - PERIOD / 2:
+            timers.posted, timers.change_key = now, change_key
+            self._post(node, timers)
         if node.model is None:
             return
-        if now - watch.rotated >= PEAK_PERIOD:
-            watch.rotated = now
+        if now - timers.rotated >= PEAK_PERIOD:
+            timers.rotated = now
             self._fleet.rotate_peaks(node.name)
-        due = now - watch.saved >= self._settings.state.checkpoint_period and node.epochs != watch.saved_at[0]
-        if due or node.seq != watch.saved_at[1] or watch.saved_at[0] <= 0 < node.epochs:
+        due = now - timers.saved >= self._settings.state.checkpoint_period and node.epochs != timers.saved_at[0]
+        if due or node.seq != timers.saved_at[1] or timers.saved_at[0] <= 0 < node.epochs:
             self.save(node)
 
-    def _post(self, node: NodeView, watch: _Watch) -> None:
+    def _post(self, node: NodeView, timers: _NodeTimers) -> None:
         message = self.status(node)
-        self._link.post_status(node.name, msgspec.json.encode(wire_form(message)))
+        self._connection.post_status(node.name, msgspec.json.encode(wire_form(message)))
         self.summaries[node.name] = message.model_copy(update={"tests": [], "sensors": {}, "sources": {}})
-        if watch.plotted != watch.taken and node.model:
-            watch.plotted = watch.taken
+        if timers.plotted != timers.taken and node.model:
+            timers.plotted = timers.taken
             track_for(self.tracks, node, LIVE_POINTS).add(message, self._fleet.take_plot_peaks(node.name))
 
-    def _check_link(self, node: NodeView, watch: _Watch, spoke: bool) -> None:
-        link = self._link
+    def _check_link(self, node: NodeView, timers: _NodeTimers, spoke: bool) -> None:
+        connection = self._connection
         if node.is_active("link"):
             if spoke:
                 self._fleet.clear_link(node.name)
@@ -183,11 +188,11 @@ class Rounds:
         if node.off:
             return
         # Silence counts only up to the broker's last answer, so that its outage is not blamed on every node.
-        start = max(watch.heard, link.since + (RECONNECT_GRACE if link.connections > 1 else 0.0))
+        start = max(timers.heard, connection.since + (RECONNECT_GRACE if connection.connections > 1 else 0.0))
         # A slow node that was restored has had no chance yet to show that it is slow.
-        timeout = max(self._timeout(node), STALE_PERIODS * node.period if watch.taken < 2 else 0.0)
-        if link.up.is_set() and link.heard - start > timeout and not self._inbox.has(node.name):
-            if node.rejected > watch.rejected:
+        timeout = max(self._timeout(node), STALE_PERIODS * node.period if timers.taken < 2 else 0.0)
+        if connection.up.is_set() and connection.heard - start > timeout and not self._inbox.has(node.name):
+            if node.rejected > timers.rejected:
                 cause = f"Its messages are being refused: {node.last_problem}."
             else:
                 cause = "Check its power, its network, and its permissions on the broker."
@@ -196,15 +201,15 @@ class Rounds:
             self._fleet.raise_link(node.name, message)
 
     def save(self, node: NodeView) -> None:
-        watch = self._watch(node)
-        watch.saved, watch.saved_at = time.monotonic(), (node.epochs, node.seq)
+        timers = self._timers_of(node)
+        timers.saved, timers.saved_at = time.monotonic(), (node.epochs, node.seq)
         if node.model and not self.unread:
             self._unsaved[node.name] = checkpoints.pack(node)
         if len(self._unsaved) >= 50 and self.database.ok:
             self.flush()
 
     def forget(self, name: str) -> None:
-        self._watches.pop(name, None)
+        self._timers.pop(name, None)
         self.tracks.pop(name, None)
         self.summaries.pop(name, None)
         self._unsaved[name] = None
@@ -232,4 +237,4 @@ class Rounds:
         for node in (node for name, node in self._fleet.nodes.items() if name not in self.restoring):
             message = node.status(time.time(), silent=True)
             message.notes.append("The monitor has stopped.")
-            self._link.post_status(node.name, msgspec.json.encode(wire_form(message)))
+            self._connection.post_status(node.name, msgspec.json.encode(wire_form(message)))

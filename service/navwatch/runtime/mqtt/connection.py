@@ -17,12 +17,12 @@ from navwatch.settings import Settings
 from navwatch_protocol.topics import service_topic, topic
 
 from . import clients
-from .flood_isolation import Lanes
-from .instance_lock import Claim, Claimant
+from .flood_isolation import FloodIsolation
+from .instance_lock import InstanceClaim, InstanceLock
 from .outbox import Outbox
 
 
-class Link:
+class Connection:
     def __init__(
         self,
         whole: Settings,
@@ -42,13 +42,13 @@ class Link:
         self.since = self.heard = -float("inf")
         """When this connection was made, and when the broker last answered."""
         self._dialler, self._outbox, self._standing = clients.Dialler(settings), outbox, standing
-        self.lanes = Lanes(whole, self._dialler, handler, nodes)
+        self.flood_isolation = FloodIsolation(whole, self._dialler, handler, nodes)
         self._statuses: dict[str, bytes] = {}
         self._status_waiting = asyncio.Event()
         self._online = service_topic(settings.instance, prefix=settings.prefix)
         self._claim_topic = topic(settings.instance, "claim", prefix=settings.prefix)
-        self._claimant = Claimant(settings)
-        self._found: Claim | None = None
+        self._lock = InstanceLock(settings)
+        self._found: InstanceClaim | None = None
         self._client: aiomqtt.Client | None = None
         self._throttle = Throttle()
 
@@ -62,10 +62,10 @@ class Link:
 
     def _hear(self, message: aiomqtt.Message) -> None:
         if message.topic.value != self._claim_topic:
-            self.lanes.hear(message)
+            self.flood_isolation.hear(message)
         elif message.retain:
             with contextlib.suppress(ValidationError):
-                self._found = Claim.model_validate_json(message.payload)
+                self._found = InstanceClaim.model_validate_json(message.payload)
 
     async def run(self) -> None:
         """Ends only by setting `ousted`."""
@@ -90,9 +90,9 @@ class Link:
         self._found = None
         await clients.subscribe(client, [self._claim_topic], qos=0)
         await clients.ping(client)
-        if self._claimant.has_rival(self._found):
+        if self._lock.has_rival(self._found):
             return False
-        await client.publish(self._claim_topic, self._claimant.renew().model_dump_json(), retain=True)
+        await client.publish(self._claim_topic, self._lock.renew().model_dump_json(), retain=True)
         return True
 
     async def _serve(self, client: aiomqtt.Client) -> None:
@@ -109,8 +109,8 @@ class Link:
                 # Commands are QoS 0 so that most brokers do not save them up while the service is away.
                 await clients.subscribe(client, self._filters("command"), qos=0)
                 await clients.insist_on(client, self._filters("model"))
-                await self.lanes.begin(client)
-                tasks.create_task(self.lanes.serve(client))
+                await self.flood_isolation.begin(client)
+                tasks.create_task(self.flood_isolation.serve(client))
                 self.listening = True
                 await client.publish(self._online, b"online", qos=1, retain=True)
                 self._client, self.connections = client, self.connections + 1

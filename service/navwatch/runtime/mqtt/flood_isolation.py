@@ -22,7 +22,7 @@ from . import clients
 
 KINDS = ("epoch", "leaving")
 """What moves with a node."""
-MOST_LANES = 4
+MOST_ISOLATED_NODES = 4
 SAMPLE = 300
 """Messages between looks for a flood. Mosquitto's default queue holds 1,000."""
 FLOOD = 500.0
@@ -73,7 +73,7 @@ class Handover:
 
 
 @dataclass
-class _Lane:
+class _IsolatedNode:
     from_shared: clients.Handler
     from_own: clients.Handler
     apart: bool = False
@@ -87,14 +87,14 @@ class _Record:
     barred_until: float = -float("inf")
 
 
-class Lanes:
+class FloodIsolation:
     def __init__(
         self, settings: Settings, dialler: clients.Dialler, handler: clients.Handler, nodes: Mapping[str, NodeView]
     ) -> None:
         self._settings, self._room = settings.broker, settings.limits.queue_bytes
         self._dialler, self._handler, self._nodes = dialler, handler, nodes
-        self._lanes: dict[str, _Lane] = {}
-        self._by_topic: dict[str, _Lane] = {}
+        self._isolated: dict[str, _IsolatedNode] = {}
+        self._by_topic: dict[str, _IsolatedNode] = {}
         self._records: dict[str, _Record] = {}
         self._sample: list[str] = []
         self._sampled = time.monotonic()
@@ -105,8 +105,8 @@ class Lanes:
         self._closing = False
         self._throttle = Throttle()
 
-    def is_apart(self, node: str) -> bool:
-        return node in self._lanes and self._lanes[node].apart
+    def is_isolated(self, node: str) -> bool:
+        return node in self._isolated and self._isolated[node].apart
 
     def hear(self, message: aiomqtt.Message) -> None:
         """Each message of the shared connection."""
@@ -131,16 +131,16 @@ class Lanes:
                 self._client = client
                 while True:
                     await asyncio.sleep(TICK)
-                    if self._lanes:
+                    if self._isolated:
                         await self._resubscribe(client)  # New nodes are not heard until they are named.
         finally:
             self._tasks = self._client = None
-            self._lanes, self._by_topic = {}, {}
+            self._isolated, self._by_topic = {}, {}
 
     async def close(self) -> None:
         """Bring every node back, so that the broker saves its messages while the service is away."""
         self._closing = True
-        while self._lanes:  # noqa: ASYNC110 - at exit only
+        while self._isolated:  # noqa: ASYNC110 - at exit only
             await asyncio.sleep(TICK)
 
     def _filters(self, *nodes: str) -> list[str]:
@@ -157,42 +157,42 @@ class Lanes:
         if not (parsed and parsed.kind == "epoch" and self._tasks and self._client and not self._closing):
             return
         node = parsed.node
-        floods = count >= SAMPLE / MOST_LANES and count >= span * self._flood_rate(node)
-        crowds_others = len(self._nodes) - len(self._lanes) > (node in self._nodes)
-        if floods and crowds_others and len(self._lanes) < MOST_LANES:
+        floods = count >= SAMPLE / MOST_ISOLATED_NODES and count >= span * self._flood_rate(node)
+        crowds_others = len(self._nodes) - len(self._isolated) > (node in self._nodes)
+        if floods and crowds_others and len(self._isolated) < MOST_ISOLATED_NODES:
             if len(self._records) > 1000:
                 self._records.clear()
             if now >= self._records.setdefault(node, _Record()).barred_until:
-                lane = self._lanes[node] = _Lane(self._handler, self._handler)
-                self._by_topic |= dict.fromkeys(self._filters(node), lane)
-                self._tasks.create_task(self._carry(self._client, node, lane, self._records[node]))
+                isolated = self._isolated[node] = _IsolatedNode(self._handler, self._handler)
+                self._by_topic |= dict.fromkeys(self._filters(node), isolated)
+                self._tasks.create_task(self._carry(self._client, node, isolated, self._records[node]))
 
-    async def _carry(self, shared: aiomqtt.Client, node: str, lane: _Lane, record: _Record) -> None:
+    async def _carry(self, shared: aiomqtt.Client, node: str, isolated: _IsolatedNode, record: _Record) -> None:
         def hear(message: aiomqtt.Message) -> None:
-            lane.heard += 1
-            lane.from_own(message)
+            isolated.heard += 1
+            isolated.from_own(message)
 
         try:
             async with self._dialler.client(hear, name=self._settings.instance) as own, asyncio.TaskGroup() as tasks:
                 lost = tasks.create_task(clients.until_lost(own))
-                await self._move_out(shared, own, node, lane)
-                await self._until_calm(node, lane, record.calm)
-                await self._move_back(shared, own, node, lane)
+                await self._move_out(shared, own, node, isolated)
+                await self._until_calm(node, isolated, record.calm)
+                await self._move_back(shared, own, node, isolated)
                 lost.cancel()
             record.calm = min(2 * record.calm, LONGEST_CALM)
         except* aiomqtt.MqttError as errors:
             record.barred_until = time.monotonic() + RETRY
             self._tell(node, f"it floods, and could not be kept apart from the others: {errors.exceptions[0]}")
-        lane.apart, lane.from_shared = False, self._handler
+        isolated.apart, isolated.from_shared = False, self._handler
         await self._resubscribe(shared)
-        del self._lanes[node]
-        self._by_topic = {name: other for name, other in self._by_topic.items() if other is not lane}
+        del self._isolated[node]
+        self._by_topic = {name: other for name, other in self._by_topic.items() if other is not isolated}
 
-    async def _move_out(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, lane: _Lane) -> None:
+    async def _move_out(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, isolated: _IsolatedNode) -> None:
         handover = Handover(self._handler, self._room)
-        lane.from_shared, lane.from_own = handover.from_old, handover.from_new
+        isolated.from_shared, isolated.from_own = handover.from_old, handover.from_new
         await _subscribe(own, self._filters(node))
-        lane.apart = True
+        isolated.apart = True
         await self._resubscribe(shared)
         self._tell(node, "it floods, so it has been moved to a connection of its own")
         await handover.finish(shared)
@@ -200,17 +200,17 @@ class Lanes:
         nodes = self._settings.nodes or ["+"]
         await clients.subscribe(shared, [topic(name, "model", prefix=self._settings.prefix) for name in nodes])
 
-    async def _until_calm(self, node: str, lane: _Lane, calm: float) -> None:
+    async def _until_calm(self, node: str, isolated: _IsolatedNode, calm: float) -> None:
         """It counts ticks and not seconds, so that a stall of the service does not pass for calm."""
         ticks = 0
         while ticks * TICK < calm and not self._closing:
-            lane.heard = 0
+            isolated.heard = 0
             await asyncio.sleep(TICK)
-            ticks = 0 if lane.heard > TICK * self._flood_rate(node) / 2 else ticks + 1
+            ticks = 0 if isolated.heard > TICK * self._flood_rate(node) / 2 else ticks + 1
 
-    async def _move_back(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, lane: _Lane) -> None:
+    async def _move_back(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, isolated: _IsolatedNode) -> None:
         handover = Handover(self._handler, self._room)
-        lane.from_shared, lane.from_own, lane.apart = handover.from_new, handover.from_old, False
+        isolated.from_shared, isolated.from_own, isolated.apart = handover.from_new, handover.from_old, False
         try:
             await self._resubscribe(shared)
             await clients.unsubscribe(own, self._filters(node))
@@ -220,7 +220,7 @@ class Lanes:
     async def _resubscribe(self, client: aiomqtt.Client) -> None:
         """What is gained is subscribed to before what is lost is dropped, so that no message falls between."""
         async with self._subscribing:
-            apart = {node for node, lane in self._lanes.items() if lane.apart}
+            apart = {node for node, isolated in self._isolated.items() if isolated.apart}
             nodes = self._settings.nodes or (self._nodes if apart else ["+"])
             wanted = set(self._filters(*(node for node in nodes if node not in apart)))
             gained, lost = sorted(wanted - self._subscribed), sorted(self._subscribed - wanted)

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from navwatch.settings import Broker
 
 
-class Claim(BaseModel):
+class InstanceClaim(BaseModel):
     run: str
     connection: int
     """Rises each time that the run connects."""
@@ -15,18 +15,18 @@ class Claim(BaseModel):
     """Empty for all."""
 
 
-class Claimant:
+class InstanceLock:
     """Two services with one session evict each other, and so each finds the other's claim when it reconnects."""
 
     def __init__(self, settings: Broker) -> None:
-        self._own = Claim(run=secrets.token_hex(8), connection=0, nodes=sorted(settings.nodes))
-        self._other: Claim | None = None
+        self._own = InstanceClaim(run=secrets.token_hex(8), connection=0, nodes=sorted(settings.nodes))
+        self._other: InstanceClaim | None = None
 
-    def renew(self) -> Claim:
+    def renew(self) -> InstanceClaim:
         self._own.connection += 1
         return self._own
 
-    def has_rival(self, found: Claim | None) -> bool:
+    def has_rival(self, found: InstanceClaim | None) -> bool:
         """Only a claim that has been renewed proves that its run is alive. The newcomer is the first to see that."""
         if found is None or found.run == self._own.run or found.nodes != self._own.nodes:
             return False

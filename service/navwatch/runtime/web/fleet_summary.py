@@ -10,10 +10,10 @@ import msgspec
 
 from navwatch.monitor.view import Json, NodeView, timestamp
 from navwatch.report import console
-from navwatch.runtime.dispatch.dispatcher import Intake
+from navwatch.runtime.dispatch.dispatcher import Dispatcher
 from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
-from navwatch.runtime.housekeeping.nodes import SLOWEST, Rounds
-from navwatch.runtime.mqtt.connection import Link
+from navwatch.runtime.housekeeping.nodes import SLOWEST, Housekeeping
+from navwatch.runtime.mqtt.connection import Connection
 from navwatch.runtime.mqtt.outbox import Outbox
 from navwatch_protocol import Incident, Status
 
@@ -30,19 +30,19 @@ class Shown(Protocol):
 
     started: bool
     incidents: Incidents
-    intake: Intake
-    link: Link
+    dispatcher: Dispatcher
+    connection: Connection
     outbox: Outbox
-    rounds: Rounds
+    housekeeping: Housekeeping
 
     def nodes(self) -> list[NodeView]: ...
 
 
 def stores_ok(service: Shown) -> bool:
-    return service.outbox.database.ok and service.rounds.database.ok
+    return service.outbox.database.ok and service.housekeeping.database.ok
 
 
-class Board:
+class FleetSummary:
     def __init__(self, service: Shown, *, operable: bool) -> None:
         self._service, self._operable = service, operable
         self._made, self._bodies = -float("inf"), (b"", b"")
@@ -58,12 +58,12 @@ class Board:
 
     def contents(self) -> Json:
         service, now = self._service, time.time()
-        connected, oldest = service.link.up.is_set(), timestamp(now - STALLED)
+        connected, oldest = service.connection.up.is_set(), timestamp(now - STALLED)
         rows: dict[str, Json] = {}
         alarms: list[Json] = []
         told: dict[str, dict[str, Incident]] = {}  # The incident in each status, by vehicle and node.
         for node in service.nodes():
-            summary = service.rounds.summaries.get(node.name)
+            summary = service.housekeeping.summaries.get(node.name)
             current = connected and summary is not None and (summary.time or "") > oldest
             row = rows[node.name] = self._row(node, summary, current=current)
             if summary is None:
@@ -80,10 +80,10 @@ class Board:
             "version": console.version(),
             "operable": self._operable,
             "started": service.started,
-            "stalled": service.started and time.monotonic() - service.rounds.last > STALLED,
+            "stalled": service.started and time.monotonic() - service.housekeeping.last > STALLED,
             "connected": connected,
             "stores_ok": stores_ok(service),
-            "refused": service.intake.refused(),
+            "refused": service.dispatcher.refused(),
             "nodes": list(rows.values()),
             "alarms": alarms,
             "incidents": self._incidents(told, rows, now),
@@ -110,7 +110,7 @@ class Board:
             "unwatched": unwatched,
             "note": summary.notes[0] if summary and summary.notes else None,
             "t": summary.t if summary else None,
-            "age": round(self._service.rounds.age(node)) if heard else None,
+            "age": round(self._service.housekeeping.age(node)) if heard else None,
         }
 
     def _incidents(self, told: dict[str, dict[str, Incident]], rows: dict[str, Json], now: float) -> list[Json]:

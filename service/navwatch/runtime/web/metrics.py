@@ -14,7 +14,7 @@ from prometheus_client import GC_COLLECTOR, PROCESS_COLLECTOR, CollectorRegistry
 from navwatch.monitor.view import REASONS, NodeView
 from navwatch.runtime.dispatch.latency import Latency
 from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
-from navwatch.runtime.housekeeping.nodes import Rounds
+from navwatch.runtime.housekeeping.nodes import Housekeeping
 from navwatch_protocol import Status
 
 MOST_SUSPECTS = 5
@@ -155,8 +155,8 @@ def incident_samples(incidents: Incidents, nodes: list[NodeView]) -> dict[str, d
 
 
 class Metrics:
-    def __init__(self, latency: Latency, rounds: Rounds) -> None:
-        self._registry, self._rounds = CollectorRegistry(), rounds
+    def __init__(self, latency: Latency, housekeeping: Housekeeping) -> None:
+        self._registry, self._housekeeping = CollectorRegistry(), housekeeping
         for collector in (PROCESS_COLLECTOR, GC_COLLECTOR, latency):
             self._registry.register(collector)
         self._last: dict[str, tuple[object, Chunks | None]] = {}
@@ -171,7 +171,7 @@ class Metrics:
         for node in nodes:
             for family, chunk in self._node(node, *last.get(node.name, (None, None))).items():
                 families[family].append(chunk)
-            ages.append(f'{{node="{node.name}"}} {self._rounds.age(node):.3f}')
+            ages.append(f'{{node="{node.name}"}} {self._housekeeping.age(node):.3f}')
             await asyncio.sleep(0)  # Let epochs and alarms through.
         for family, chunk in _encoded(lines).items():
             families[family].append(chunk)
@@ -182,8 +182,8 @@ class Metrics:
         return body
 
     def _node(self, node: NodeView, before: object, kept: Chunks | None) -> Chunks:
-        now = self._rounds.change_key(node), node.epochs, node.rejected, node.shed, sum(node.messages.values())
-        at_rest = now == before and self._rounds.is_silent(node)
-        chunks = kept if kept and at_rest else _encoded(_node_lines(node, self._rounds.status(node)))
+        now = self._housekeeping.change_key(node), node.epochs, node.rejected, node.shed, sum(node.messages.values())
+        at_rest = now == before and self._housekeeping.is_silent(node)
+        chunks = kept if kept and at_rest else _encoded(_node_lines(node, self._housekeeping.status(node)))
         self._last[node.name] = now, chunks if at_rest else None
         return chunks

@@ -58,7 +58,7 @@ class _Order(BaseModel):
     time: AwareDatetime | None = None
 
 
-class Desk:
+class OperatorRoutes:
     def __init__(self, service: Operated, password: str | None, changed: Callable[[], None]) -> None:
         self._service, self._changed = service, changed
         self._sessions = None if password is None else Sessions(password)

@@ -15,9 +15,9 @@ from navwatch.runtime.store import journal_query
 from navwatch.settings import Settings, split_listen
 
 from . import replies
-from .fleet_summary import Board, Shown, stores_ok
+from .fleet_summary import FleetSummary, Shown, stores_ok
 from .metrics import Metrics, incident_samples
-from .operator_routes import MOST_BYTES, Desk, Operated
+from .operator_routes import MOST_BYTES, Operated, OperatorRoutes
 
 SUMMARY_FIELDS = {"node", "t", "time", "health", "off", "unwatched", "alarms", "incident", "notes"}  # Of a status.
 STUCK = 30.0
@@ -31,13 +31,13 @@ class Served(Shown, Operated, Protocol):
     throttle: Throttle
 
 
-class Web:
+class WebServer:
     def __init__(self, service: Served) -> None:
         """Raises InputError if the operator's password cannot be read."""
-        self._service, self._metrics = service, Metrics(service.intake.latency, service.rounds)
+        self._service, self._metrics = service, Metrics(service.dispatcher.latency, service.housekeeping)
         self._scraping, self._reading = asyncio.Lock(), asyncio.Lock()
         password = service.settings.http.operator_password()
-        self._board, self._assets = Board(service, operable=password is not None), console.assets()
+        self._summary, self._assets = FleetSummary(service, operable=password is not None), console.assets()
         app = web.Application(client_max_size=MOST_BYTES)
         routes = {
             "/": self._asset,
@@ -45,13 +45,13 @@ class Web:
             "/metrics": self._scrape,
             "/ready": self._ready,
             "/healthy": self._healthy,
-            "/api/board": self._whole_board,
+            "/api/board": self._fleet_summary,
             "/api/history": self._history,
             "/api/nodes": self._nodes,
             "/api/node": self._node,
         }
         app.add_routes(web.get(path, handler) for path, handler in routes.items())
-        app.add_routes(Desk(service, password, self._board.expire).routes())
+        app.add_routes(OperatorRoutes(service, password, self._summary.expire).routes())
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
 
     async def start(self, listen: str) -> int:
@@ -72,26 +72,26 @@ class Web:
         return web.Response(body=asset.body, content_type=asset.content_type, charset="utf-8", headers=replies.HEADERS)
 
     async def _ready(self, _: web.Request) -> web.StreamResponse:
-        if not self._service.started or self._service.rounds.restoring:
+        if not self._service.started or self._service.housekeeping.restoring:
             return web.Response(status=503, text="compiling and restoring state\n")
-        if not self._service.link.up.is_set():
+        if not self._service.connection.up.is_set():
             return web.Response(status=503, text="not connected to the broker\n")
         return web.Response(text="ready\n")
 
     async def _healthy(self, _: web.Request) -> web.StreamResponse:
-        stuck = self._service.started and time.monotonic() - self._service.rounds.last > STUCK
+        stuck = self._service.started and time.monotonic() - self._service.housekeeping.last > STUCK
         return web.Response(status=503, text="stuck\n") if stuck else web.Response(text="healthy\n")
 
     async def _scrape(self, request: web.Request) -> web.StreamResponse:
         service = self._service
-        stores = {'{store="journal"}': service.outbox.database, '{store="checkpoints"}': service.rounds.database}
+        stores = {'{store="journal"}': service.outbox.database, '{store="checkpoints"}': service.housekeeping.database}
         own: dict[str, dict[str, float]] = {
             "nodes": {"": len(service.fleet.nodes)},
-            "nodes_refused": {"": len(service.intake.refused())},
+            "nodes_refused": {"": len(service.dispatcher.refused())},
             "stray_messages_total": {f'{{reason="{reason}"}}': n for reason, n in service.fleet.strays.items()},
-            "broker_connected": {"": service.link.up.is_set()},
-            "broker_connections_total": {"": service.link.connections},
-            "queue_bytes": {"": service.intake.inbox.size},
+            "broker_connected": {"": service.connection.up.is_set()},
+            "broker_connections_total": {"": service.connection.connections},
+            "queue_bytes": {"": service.dispatcher.inbox.size},
             "outbox_events": {"": len(service.outbox)},
             "store_ok": {labels: store.ok for labels, store in stores.items()},
             "store_corrupt_total": {labels: store.set_aside for labels, store in stores.items()},
@@ -108,10 +108,10 @@ class Web:
             await asyncio.sleep(0)
         return response
 
-    async def _whole_board(self, request: web.Request) -> web.StreamResponse:
+    async def _fleet_summary(self, request: web.Request) -> web.StreamResponse:
         zipped = "gzip" in request.headers.get("Accept-Encoding", "")
         headers = replies.HEADERS | ({"Content-Encoding": "gzip"} if zipped else {})
-        return web.Response(body=self._board.body(zipped=zipped), content_type="application/json", headers=headers)
+        return web.Response(body=self._summary.body(zipped=zipped), content_type="application/json", headers=headers)
 
     async def _history(self, request: web.Request) -> web.StreamResponse:
         before, name = request.query.get("before"), request.query.get("node")
@@ -130,16 +130,16 @@ class Web:
     async def _nodes(self, _: web.Request) -> web.StreamResponse:
         """What each node's last round found, in full."""
         service = self._service
-        summaries = (service.rounds.summaries.get(node.name) for node in service.nodes())
+        summaries = (service.housekeeping.summaries.get(node.name) for node in service.nodes())
         nodes = [summary.model_dump(include=SUMMARY_FIELDS) for summary in summaries if summary]
         incidents = [incident.model_dump() for incident in service.incidents.standing.values() if incident.active]
-        own = {"connected": service.link.up.is_set(), "stores_ok": stores_ok(service)}
-        return replies.json(own | {"refused": service.intake.refused(), "nodes": nodes, "incidents": incidents})
+        own = {"connected": service.connection.up.is_set(), "stores_ok": stores_ok(service)}
+        return replies.json(own | {"refused": service.dispatcher.refused(), "nodes": nodes, "incidents": incidents})
 
     async def _node(self, request: web.Request) -> web.StreamResponse:
         node = self._service.fleet.nodes.get(request.query.get("name", "")) if self._service.started else None
         if node is None:
             raise replies.refusal(web.HTTPNotFound, "no such node")
-        track = self._service.rounds.tracks.get(node.name)
-        status = wire_form(self._service.rounds.status(node))
+        track = self._service.housekeeping.tracks.get(node.name)
+        status = wire_form(self._service.housekeeping.status(node))
         return replies.json({"status": status, "history": track.as_json() if track else None})
