@@ -23,7 +23,7 @@ from .monitor.planning.plan import check_limits
 from .monitor.planning.rules import Rules, merge, unknown_keys
 from .textfiles import UNDECODED, read_text, read_toml
 
-_PATHS = {
+_PATH_KEYS = {
     "broker": ("password_file", "ca_file", "cert_file", "key_file"),
     "http": ("password_file",),
     "state": ("directory",),
@@ -195,7 +195,7 @@ def _from_file(path: Path) -> dict[str, Any]:
     if problems := list(unknown_keys(_Keys, data, mend_case=True)):
         raise InputError(f"{path}: {_misplaced(problems[0])}")
     nodes = data.get("nodes")
-    tables = [(data.get(section), keys) for section, keys in _PATHS.items()]
+    tables = [(data.get(section), keys) for section, keys in _PATH_KEYS.items()]
     tables += [(node, ("schedule",)) for node in (nodes.values() if isinstance(nodes, dict) else ())]
     for table, keys in tables:
         for key in keys:

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from .errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -21,7 +21,7 @@ UNDECODED = "\ufffd"
 
 def encoding_of(head: bytes, otherwise: str = "utf-8") -> str:
     """What a byte-order mark says. UTF-16 without one shows in the zero bytes of its ASCII characters."""
-    for mark, name in _MARKS:
+    for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
     for zeros, others, name in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):

@@ -50,7 +50,7 @@ def test_with_nowhere_to_write_it_is_made_each_time(folder):
 
 
 def test_the_oldest_files_go_when_there_are_too_many(folder, monkeypatch):
-    monkeypatch.setattr(store, "MOST_FILES", 100)
+    monkeypatch.setattr(store, "MAX_FILES", 100)
     for k in range(400):
         store.stored(f"{k}.table", Counted())
         os.utime(folder / f"{k}.table", (k, k))

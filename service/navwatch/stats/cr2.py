@@ -9,15 +9,15 @@ import math
 from navwatch.compiled.jit import Array, entry, kernel
 
 from .linalg import diagonalise
-from .tables import cubic_weights, weighed
+from .tables import cubic_weights, weighted_sum
 
 MU_FLOOR = 1.02
 """Without a floor on P2 / P1, rounding alone would trip a filter that has learnt nothing."""
 
 R_FLOOR = (math.sqrt(MU_FLOOR) - 1) / (math.sqrt(MU_FLOOR) + 1)
-GRID = 21
+GRID_NODES = 21
 """Nodes along each axis of a threshold table."""
-KNEE = 0.3
+GRID_KNEE = 0.3
 """The grid crowds where two ratios are close, since the threshold passes from one axis to the other there."""
 
 
@@ -107,7 +107,7 @@ def gain_ratio(mu: float) -> float:
 @kernel
 def _closeness(smaller: float, larger: float) -> float:
     gap = larger - smaller
-    return gap * (1 + KNEE) / (gap + KNEE * larger)
+    return gap * (1 + GRID_KNEE) / (gap + GRID_KNEE * larger)
 
 
 @kernel
@@ -116,15 +116,15 @@ def look_up(b2: float, lower: Array, upper: Array, part: float, mu: Array) -> fl
     n = len(mu)
     r1, r2, r3 = gain_ratio(mu[0]), gain_ratio(mu[1]), gain_ratio(mu[2]) if n == 3 else 0.0
     r1, r2, r3 = max(r1, r2, r3), max(min(r1, r2), min(max(r1, r2), r3)), min(r1, r2, r3)
-    i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID)
-    j, b = cubic_weights(_closeness(r2, r1), GRID)
-    k, c = cubic_weights(_closeness(r3, r2), GRID) if n == 3 else (0, a)
-    corner, below, above = (i * GRID + j) * (GRID if n == 3 else 1) + k, 0.0, 0.0
+    i, a = cubic_weights(1 - math.sqrt(1 - r1), GRID_NODES)
+    j, b = cubic_weights(_closeness(r2, r1), GRID_NODES)
+    k, c = cubic_weights(_closeness(r3, r2), GRID_NODES) if n == 3 else (0, a)
+    corner, below, above = (i * GRID_NODES + j) * (GRID_NODES if n == 3 else 1) + k, 0.0, 0.0
     for p in range(4):
         if n == 2:
-            below += a[p] * weighed(lower, corner + p * GRID, b)
-            above += a[p] * weighed(upper, corner + p * GRID, b)
+            below += a[p] * weighted_sum(lower, corner + p * GRID_NODES, b)
+            above += a[p] * weighted_sum(upper, corner + p * GRID_NODES, b)
         for q in range(4 if n == 3 else 0):
-            below += a[p] * b[q] * weighed(lower, corner + (p * GRID + q) * GRID, c)
-            above += a[p] * b[q] * weighed(upper, corner + (p * GRID + q) * GRID, c)
+            below += a[p] * b[q] * weighted_sum(lower, corner + (p * GRID_NODES + q) * GRID_NODES, c)
+            above += a[p] * b[q] * weighted_sum(upper, corner + (p * GRID_NODES + q) * GRID_NODES, c)
     return r1 * (b2 + below + part * (above - below))

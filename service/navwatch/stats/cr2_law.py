@@ -73,14 +73,14 @@ def _directions(n: int, nodes: int, whole: bool = False) -> tuple[Array, Array]:
     return np.column_stack(u), weights / weights.sum()
 
 
-def _gauge(mu: Array, u: Array) -> Array:
+def _along_directions(mu: Array, u: Array) -> Array:
     return statistic(np.sqrt(mu - 1)[..., None, :] * u, mu[..., None, :])
 
 
 def _orthant(mu: ArrayLike, nodes: int) -> tuple[int, Array, Array]:
     ratios = -np.sort(-np.array(mu, dtype=float, ndmin=1))
     u, weights = _directions(ratios.shape[-1], nodes)
-    return ratios.shape[-1], _gauge(ratios, u), weights
+    return ratios.shape[-1], _along_directions(ratios, u), weights
 
 
 def _tail(n: int, x: Array) -> tuple[Array, Array]:
@@ -135,9 +135,9 @@ def _sheet(n: int, number: int) -> Array:
 
 def _work_out_sheet(n: int, b: float) -> Array:
     """K1 / r1 - b^2, which is 0 on one axis and changes slowly with b. The grid is r1, r2 / r1 and r3 / r2, warped."""
-    x, pfa = np.linspace(0, 1, cr2.GRID), 2 * special.ndtr(-b)
+    x, pfa = np.linspace(0, 1, cr2.GRID_NODES), 2 * special.ndtr(-b)
     largest = np.clip(1 - (1 - x) ** 2, 1e-6, 1 - 1e-9)
-    fraction = np.maximum(1 - cr2.KNEE * x / (1 + cr2.KNEE - x), 1e-4)
+    fraction = np.maximum(1 - cr2.GRID_KNEE * x / (1 + cr2.GRID_KNEE - x), 1e-4)
     r = np.cumprod(np.stack(np.meshgrid(largest, *[fraction] * (n - 1), indexing="ij"), axis=-1), axis=-1)
     mu = np.maximum(((1 + r) / (1 - r)) ** 2, 1 + 1e-13)
     K = np.stack([threshold(pfa, plane, 32 if n == 2 else 18) for plane in mu])
@@ -157,7 +157,7 @@ def detection_probability(K: float, d: ArrayLike, mu: ArrayLike) -> float:
     u, weights = _directions(n, 4096 if n == 2 else 96, whole=True)
     if mean.any():  # Point the pole at the mean, where the integrand peaks.
         u = u @ np.linalg.qr(np.column_stack([mean, np.eye(n)]))[0].T
-    radius = np.sqrt(K / _gauge(ratios, u))
+    radius = np.sqrt(K / _along_directions(ratios, u))
     along = u @ mean
     across = np.exp(-(mean @ mean - along**2) / 2) * weights
 

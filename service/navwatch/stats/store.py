@@ -16,8 +16,8 @@ import platformdirs
 from navwatch.compiled.jit import Array
 
 _HERE = Path(__file__).parent
-_SEAL_BYTES = 32
-MOST_FILES = 10_000
+_CHECKSUM_BYTES = 32
+MAX_FILES = 10_000
 _written = itertools.count()
 
 
@@ -35,7 +35,7 @@ def _source() -> bytes:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_HERE.glob("*.py")))).digest()
 
 
-def _seal(name: str, content: bytes) -> bytes:
+def _checksum(name: str, content: bytes) -> bytes:
     """It ties a table to its name, and to the code that made it."""
     return hashlib.sha256(_source() + name.encode() + content).digest()
 
@@ -45,24 +45,24 @@ def stored(name: str, make: Callable[[], Array]) -> Array:
         np.save(content := io.BytesIO(), make())
         return content.getvalue()
 
-    return np.asarray(np.load(io.BytesIO(_kept(name, saved))))
+    return np.asarray(np.load(io.BytesIO(_stored_bytes(name, saved))))
 
 
 def stored_number(name: str, probability: float, make: Callable[[], float]) -> float:
     return float.fromhex(
-        _kept(f"{name}-{float(probability).hex()}.table", lambda: float(make()).hex().encode()).decode()
+        _stored_bytes(f"{name}-{float(probability).hex()}.table", lambda: float(make()).hex().encode()).decode()
     )
 
 
-def _kept(name: str, make: Callable[[], bytes]) -> bytes:
+def _stored_bytes(name: str, make: Callable[[], bytes]) -> bytes:
     for folder in folders():
         with contextlib.suppress(OSError):
             data = (folder / name).read_bytes()
-            if data[:_SEAL_BYTES] == _seal(name, data[_SEAL_BYTES:]):
-                return data[_SEAL_BYTES:]
+            if data[:_CHECKSUM_BYTES] == _checksum(name, data[_CHECKSUM_BYTES:]):
+                return data[_CHECKSUM_BYTES:]
     content = make()
     for folder in folders():
-        if _write(folder / name, _seal(name, content) + content):
+        if _write(folder / name, _checksum(name, content) + content):
             if next(_written) % 100 == 0:
                 _prune(folder)
             break
@@ -72,8 +72,8 @@ def _kept(name: str, make: Callable[[], bytes]) -> bytes:
 def _prune(folder: Path) -> None:
     """Every new model may bring new thresholds, so the oldest files must go."""
     with contextlib.suppress(OSError):
-        if len(files := list(folder.glob("*.table"))) > MOST_FILES:
-            for file in sorted(files, key=lambda file: file.stat().st_mtime)[: -MOST_FILES // 2]:
+        if len(files := list(folder.glob("*.table"))) > MAX_FILES:
+            for file in sorted(files, key=lambda file: file.stat().st_mtime)[: -MAX_FILES // 2]:
                 file.unlink()
 
 

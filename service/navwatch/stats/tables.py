@@ -7,9 +7,9 @@ import numpy as np
 
 from navwatch.compiled.jit import Array, kernel
 
-EXACT = 32
+MAX_EXACT_COUNT = 32
 """A growing table is exact for counts up to this, and interpolates in 1 / sqrt(count) beyond."""
-NODES = 49
+INTERPOLATION_NODES = 49
 
 
 @kernel
@@ -23,7 +23,7 @@ def cubic_weights(x: float, nodes: int) -> tuple[int, tuple[float, float, float,
 
 
 @kernel
-def weighed(table: Array, first: int, weights: tuple[float, float, float, float]) -> float:
+def weighted_sum(table: Array, first: int, weights: tuple[float, float, float, float]) -> float:
     at = max(first, 0)  # The compiler can then leave out its care for negative indices.
     a, b, c, d = weights
     return float(a * table[at] + b * table[at + 1] + (c * table[at + 2] + d * table[at + 3]))
@@ -31,13 +31,13 @@ def weighed(table: Array, first: int, weights: tuple[float, float, float, float]
 
 def growing_table(function: Callable[[Array], Array], limit: float) -> Array:
     """Tabulate a function of a count of past epochs, which tends to `limit` as the count grows."""
-    x = np.linspace(0, 1, NODES)[1:]
-    return np.concatenate([function(np.arange(1.0, EXACT + 1)), [limit], function(EXACT / x**2)])
+    x = np.linspace(0, 1, INTERPOLATION_NODES)[1:]
+    return np.concatenate([function(np.arange(1.0, MAX_EXACT_COUNT + 1)), [limit], function(MAX_EXACT_COUNT / x**2)])
 
 
 @kernel
 def at_count(table: Array, count: float) -> float:
-    if count <= EXACT:
+    if count <= MAX_EXACT_COUNT:
         return float(table[int(count) - 1])
-    first, weights = cubic_weights(math.sqrt(EXACT / count), NODES)
-    return weighed(table, EXACT + first, weights)
+    first, weights = cubic_weights(math.sqrt(MAX_EXACT_COUNT / count), INTERPOLATION_NODES)
+    return weighted_sum(table, MAX_EXACT_COUNT + first, weights)

@@ -29,7 +29,7 @@ SIZES: dict[FaultKind, list[float]] = {
 UNITS = {"ramp": "deg/h each hour", "step": "deg/h", "noise": "factor on sigma", "outliers": "sigmas"}
 CONFIGURED = {"navwatch": (), "windowed chi-square": ("regional_chi2",), "CR2, no rolling": ("cr2",)}
 """The statistical monitors, by the tests that alarm in each. Each has the whole budget."""
-CHUNK = 25
+RUNS_PER_CHUNK = 25
 FAULTY = {"ramp": "gyro1", "step": "gyro1", "noise": "speed_log", "outliers": "speed_log"}
 MATCHED_SIGMAS = 4.5
 BARE = culprits.without_matrices(sins.MODEL)
@@ -37,7 +37,7 @@ BARE = culprits.without_matrices(sins.MODEL)
 
 Raised = list[tuple[float, str]]
 """The time and subject of each of a run's alarms."""
-Monitor = Callable[[list[Run]], list[Raised]]
+Detector = Callable[[list[Run]], list[Raised]]
 
 
 def _rising(run: Run, flagged: dict[str, Any]) -> Raised:
@@ -73,7 +73,7 @@ def _matched_filter(runs: list[Run], faults: list[Fault]) -> list[Raised]:
     ]
 
 
-def _configured(budget: float, tests: tuple[str, ...], nodes: dict[str, Any] | None = None) -> Monitor:
+def _configured(budget: float, tests: tuple[str, ...], nodes: dict[str, Any] | None = None) -> Detector:
     detection = Detection(false_alarms_per_hour=budget, tests=trials.only(*tests) if tests else {})
     rules = Rules(detection, nodes=nodes or {})
     return lambda runs: [
@@ -81,7 +81,7 @@ def _configured(budget: float, tests: tuple[str, ...], nodes: dict[str, Any] | N
     ]
 
 
-def _outcome(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
+def _detection_stats(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
     """Of the runs that were quiet until their fault: for the first alarm of any kind, and for the subject's own."""
     first, own = [], []
     for alarms, fault in zip(raised, faults, strict=True):
@@ -94,7 +94,7 @@ def _outcome(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
     return {"runs": len(first)} | trials.summarise(first) | {f"own_{key}": value for key, value in theirs.items()}
 
 
-def monitors(budget: float) -> dict[str, Monitor]:
+def monitors(budget: float) -> dict[str, Detector]:
     configured = {name: _configured(budget, tests) for name, tests in CONFIGURED.items()}
     return configured | {"5-sigma gate": _gate, "PX4 bias rule": _bias_rule}
 
@@ -127,7 +127,7 @@ class Evaluation:
         )
         return sheets | self.culprits() | {"hajiyev": self.hajiyev()}
 
-    def _both_budgets(self) -> dict[tuple[str, float], Monitor]:
+    def _both_budgets(self) -> dict[tuple[str, float], Detector]:
         loose = {(name, self.loose_budget): m for name, m in monitors(self.loose_budget).items() if name in CONFIGURED}
         return loose | {(name, self.budget): monitor for name, monitor in monitors(self.budget).items()}
 
@@ -137,13 +137,13 @@ class Evaluation:
         sizes = sum(map(len, SIZES.values())) + len(SIZES["ramp"]) + 2
         total = 2 * self.hours * HOUR + sizes * self.runs * (ONSETS[1] + HORIZON)
         first = self.seed * 1_000_000 + (500_000 if faults[0].kind == "none" else 0)
-        for start in range(0, len(faults), CHUNK):
-            some = faults[start : start + CHUNK]
+        for start in range(0, len(faults), RUNS_PER_CHUNK):
+            some = faults[start : start + RUNS_PER_CHUNK]
             yield scenario.runs(duration, some, range(first + start, first + start + len(some))), some
             self._done += len(some) * duration / total
             self.progress(min(self._done, 1.0))
 
-    def false_alarms(self, scenario: Scenario, compared: dict[tuple[str, float], Monitor], title: str) -> Sheet:
+    def false_alarms(self, scenario: Scenario, compared: dict[tuple[str, float], Detector], title: str) -> Sheet:
         voyages = math.ceil(self.hours * HOUR / VOYAGE)
         hours, counts = voyages * VOYAGE / HOUR, dict.fromkeys(compared, 0)
         for runs, _ in self._chunks(scenario, VOYAGE, [Fault()] * voyages):
@@ -157,7 +157,7 @@ class Evaluation:
         return Sheet(title, rows, [f"{hours:g} hours in {voyages} voyages, with 95% intervals."])
 
     def detection(
-        self, scenario: Scenario, compared: dict[str, Monitor], kind: FaultKind, sizes: list[float], title: str
+        self, scenario: Scenario, compared: dict[str, Detector], kind: FaultKind, sizes: list[float], title: str
     ) -> Sheet:
         rows: list[dict[str, Any]] = []
         onsets = np.random.default_rng(self.seed).uniform(*ONSETS, self.runs).tolist()
@@ -169,7 +169,9 @@ class Evaluation:
                     raised[name] += monitor(runs)
                 if scenario is sins.FULL and FAULTY[kind] == "gyro1":
                     raised["matched filter"] += _matched_filter(runs, some)
-            rows += [{"size": size, "monitor": name} | _outcome(alarms, faults) for name, alarms in raised.items()]
+            rows += [
+                {"size": size, "monitor": name} | _detection_stats(alarms, faults) for name, alarms in raised.items()
+            ]
         notes = [
             f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour; onsets at random from {ONSETS[0] / HOUR:g} to "
             f"{ONSETS[1] / HOUR:g} h. Pd is within {HORIZON / HOUR:g} h, and the median delay in seconds, with 95% "

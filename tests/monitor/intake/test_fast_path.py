@@ -47,7 +47,7 @@ def columns(frame):
 def check(epoch):
     if (frame := frame_of(READER, epoch)) is not None:
         complaints = []
-        np.testing.assert_equal(columns(frame), columns(FRAMER._untidy(epoch, complaints)))
+        np.testing.assert_equal(columns(frame), columns(FRAMER._slow_path(epoch, complaints)))
         assert complaints == []
     return frame is not None
 

@@ -10,10 +10,10 @@ from navwatch.monitor.glr.signatures import inputs
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Suspect
 
-SIGNIFICANT = 20.0
+MIN_SIGNIFICANT_FIT = 20.0
 """Below this, in sigmas squared, nothing fits better than chance would make it."""
-HEALTHY_PEAK = 9.0
-MOST_TRUSTED = 250.0
+MAX_HEALTHY_FIT = 9.0
+MAX_TRUSTED_FIT = 250.0
 """No model deserves unbounded trust. Fits are scaled down until the healthy peak and the best are at most these."""
 
 
@@ -38,10 +38,10 @@ def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math
     onsets = history.starts[: history.count][::-1]
     z2 = onset_fits.z2[: np.count_nonzero(onsets >= earliest)] / history.unit
     z2[onsets[: len(z2)] > latest] = 0.0
-    if not z2.size or (best := float(z2.max())) < SIGNIFICANT:
+    if not z2.size or (best := float(z2.max())) < MIN_SIGNIFICANT_FIT:
         return None
     healthy = _healthy_peak(runtime)
-    tempered = z2 / max(1.0, healthy / HEALTHY_PEAK, best / MOST_TRUSTED)
+    tempered = z2 / max(1.0, healthy / MAX_HEALTHY_FIT, best / MAX_TRUSTED_FIT)
     ratios = np.exp((tempered - tempered.max()) / 2)
     owners = np.array([subject for subject, _ in names] * len(SHAPES))
     suspects, fits = [], {subject: float(z2[:, owners == subject].max()) for subject in runtime.subjects}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from navwatch.monitor.checks.signature import RIVAL
 
 from . import evidence
-from .posterior import SIGNIFICANT, weigh
+from .posterior import MIN_SIGNIFICANT_FIT, weigh
 from .verdict import AlarmedFilter
 
 RIVAL_FIT_FACTOR = 2.0  # a later fault must fit this many times better than the culprit's gain, health or chance
@@ -41,7 +41,7 @@ class SecondFault:
             self._baseline = now
             return set()
         since = weigh(one.runtime, now.node, baseline.t)
-        least = RIVAL_FIT_FACTOR * max(now.fit - baseline.fit, since.healthy if since else 0.0, SIGNIFICANT)
+        least = RIVAL_FIT_FACTOR * max(now.fit - baseline.fit, since.healthy if since else 0.0, MIN_SIGNIFICANT_FIT)
         # What is left of the first fault fits best from the start of the span, and a new one from its own onset.
         if since and since.best > least and (since.suspects[0].onset or 0.0) > baseline.t + (now.t - baseline.t) / 8:
             return {name for name, fit in since.fits.items() if fit > RIVAL * since.best and name != culprit}

@@ -2,11 +2,11 @@
 
 import math
 
-SPAN = 10.0
+PACE_SPAN = 10.0
 """Seconds of wall time over which the two are compared."""
 
 
-class Arrivals:
+class ClockPace:
     def __init__(self) -> None:
         self.pace = math.nan
         """The node's time that passed in a second of the wall's, over the last span."""
@@ -14,7 +14,7 @@ class Arrivals:
 
     def is_due(self, now: float) -> bool:
         """The wall's clock may be set back too."""
-        return not 0 <= now - self._wall < SPAN
+        return not 0 <= now - self._wall < PACE_SPAN
 
     def note(self, now: float, t: float) -> None:
         """A message that came at `now` has brought the node's clock to t."""

@@ -8,9 +8,9 @@ from navwatch.compiled.jit import kernel
 from .fields import Epoch, scalar
 from .freshness import usual_interval
 
-JUMP = 2.5
+MAX_REGULAR_PERIODS = 2.5
 """An epoch more than this many periods ahead may have a corrupt time. Three behind it would pass for a restart."""
-DELAY = 60.0
+MAX_SUBJECT_LAG = 60.0
 """Seconds by which a subject's own clock may be behind the node's."""
 
 
@@ -40,7 +40,7 @@ def is_new_boot(clock: NodeClock, epoch: Epoch) -> bool:
 @kernel
 def is_delayed(clock: NodeClock, epoch: Epoch) -> bool:
     """Whether its time is one that a subject's own clock could have."""
-    return clock.epochs > 0 and 0 <= clock.t - scalar(epoch.t) <= DELAY and not is_new_boot(clock, epoch)
+    return clock.epochs > 0 and 0 <= clock.t - scalar(epoch.t) <= MAX_SUBJECT_LAG and not is_new_boot(clock, epoch)
 
 
 @kernel
@@ -48,7 +48,7 @@ def tick(clock: NodeClock, epoch: Epoch, delayed: bool) -> bool:
     """Advance to the epoch, unless it is a delayed one, and count gaps in seq. False if its time is irregular."""
     t, seq, boot = scalar(epoch.t), scalar(epoch.seq), scalar(epoch.boot)
     elapsed = t - clock.t
-    regular = clock.epochs > 0 and 0 < elapsed <= JUMP * max(clock.period, clock.least_period)
+    regular = clock.epochs > 0 and 0 < elapsed <= MAX_REGULAR_PERIODS * max(clock.period, clock.least_period)
     if not (delayed or clock.admitted or (regular and not is_new_boot(clock, epoch))):
         return False
     missing = seq - clock.seq - 1 if boot == clock.boot or math.isnan(boot) else math.nan

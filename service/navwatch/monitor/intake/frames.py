@@ -50,9 +50,9 @@ class Framer:
             known = epoch if self._keys.issuperset(epoch) else {key: epoch[key] for key in self._keys & epoch.keys()}
             if (frame := frame_of(self._reader, known)) is not None:
                 return frame
-        return self._untidy(epoch, complaints)
+        return self._slow_path(epoch, complaints)
 
-    def _untidy(self, epoch: Any, complaints: list[Complaint]) -> Array:
+    def _slow_path(self, epoch: Any, complaints: list[Complaint]) -> Array:
         if not isinstance(epoch, dict):
             raise NoTimeError("an epoch must be a JSON object, or a list of them")
         if (t := seconds(epoch.get("t"))) is None:
@@ -74,7 +74,7 @@ class Framer:
             innovations = {}
         for name, innovation in innovations.items():
             if name not in self._sources:
-                complaints.append(self._unknown(name))
+                complaints.append(self._unknown_source(name))
             elif innovation == [] or (isinstance(innovation, dict) and innovation.get("d") == []):
                 continue  # MATLAB's way of saying that there is none.
             elif isinstance(innovation, dict) and innovation.get("d") is not None:
@@ -83,10 +83,10 @@ class Framer:
                         _append_carefully(flat, field, innovation[part])
             elif innovation is not None:
                 flat += (self._sources[name]["d"], MALFORMED, 0.0, 1.0)
-        self._untidy_witnesses(flat, epoch.get("witnesses") or {}, complaints)
+        self._append_witnesses(flat, epoch.get("witnesses") or {}, complaints)
         return np.frombuffer(_packer(len(flat))(*flat))
 
-    def _untidy_witnesses(self, flat: list[Any], witnesses: Any, complaints: list[Complaint]) -> None:
+    def _append_witnesses(self, flat: list[Any], witnesses: Any, complaints: list[Complaint]) -> None:
         if not (isinstance(witnesses, dict) and all(isinstance(w, dict | None) for w in witnesses.values())):
             complaints.append(("shape", "witnesses: it must map each subject's name to its flagged or difference"))
             return
@@ -95,7 +95,7 @@ class Framer:
                 if (said := (witness or {}).get(part)) is None:
                     continue
                 if (name, part) not in self._ids:
-                    complaints.append(self._unwitnessed(name, part))
+                    complaints.append(self._unknown_witness(name, part))
                 elif part == "difference":
                     _append_carefully(flat, self._ids[name, part], said)
                 elif type(said) in (*_NUMBERS, bool):
@@ -103,7 +103,7 @@ class Framer:
                 else:
                     complaints.append(("shape", f"{field_name((name, part))}: it must be true or false"))
 
-    def _unwitnessed(self, name: str, part: str) -> Complaint:
+    def _unknown_witness(self, name: str, part: str) -> Complaint:
         known = [subject for subject in self._subjects if (subject, part) in self._ids]
         what = "sensor" if part == "difference" else "sensor or source"
         field = field_name((name or '""', part))
@@ -115,9 +115,9 @@ class Framer:
         for key, (shape, data, at) in batch.columns.items():
             if (field := self._ids.get(key)) is None:
                 if key[1] == "d":
-                    complaints.append(self._unknown(key[0]))
+                    complaints.append(self._unknown_source(key[0]))
                 elif key[1] in WITNESS_FIELDS:
-                    complaints.append(self._unwitnessed(*key))
+                    complaints.append(self._unknown_witness(*key))
                 continue
             count = batch.n if at is None else len(at)
             if data.size == 0:
@@ -128,7 +128,7 @@ class Framer:
             parts.append(data)
         return np.frombuffer(b"".join(parts))
 
-    def _unknown(self, name: str) -> Complaint:
+    def _unknown_source(self, name: str) -> Complaint:
         field = field_name((name or '""', "d")).removesuffix(".d")
         return "unknown_source", f"{field}: the model has no such source; {suggest(name, self._sources)}"
 

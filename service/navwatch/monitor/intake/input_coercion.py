@@ -8,7 +8,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-_STAMPS = (("sec", "nanosec"), ("secs", "nsecs"), ("sec", "nsec"), ("seconds", "nanos"), ("tv_sec", "tv_nsec"))
+_STAMP_KEYS = (("sec", "nanosec"), ("secs", "nsecs"), ("sec", "nsec"), ("seconds", "nanos"), ("tv_sec", "tv_nsec"))
 
 
 def seconds(t: Any) -> float | None:
@@ -18,7 +18,8 @@ def seconds(t: Any) -> float | None:
             t = t[0]
         if type(t) is dict:
             return next(
-                (float(t[whole]) + float(t[part]) / 1e9 for whole, part in _STAMPS if {whole, part} <= t.keys()), None
+                (float(t[whole]) + float(t[part]) / 1e9 for whole, part in _STAMP_KEYS if {whole, part} <= t.keys()),
+                None,
             )
         if type(t) is str and ":" in t:
             moment = datetime.fromisoformat(t.strip().upper())

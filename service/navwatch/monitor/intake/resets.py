@@ -7,7 +7,7 @@ from navwatch.compiled.jit import kernel
 
 from .fields import Epoch, scalar
 
-LONGEST = 3
+MAX_FLAG_EPOCHS = 3
 """A flag may be up for this many epochs of one reset. One that stays up longer is a counter that has reached 1."""
 
 
@@ -27,7 +27,7 @@ def read_reset(field: ResetField, epoch: Epoch) -> tuple[bool, bool]:
         value = 0.0
     if value == last:
         field.run += 1
-        return False, value == 1 and field.run <= LONGEST
+        return False, value == 1 and field.run <= MAX_FLAG_EPOCHS
     field.last, field.run = value, 1
     new = value == 1 if math.isnan(last) else value > 0 or last > 1
     return new, new

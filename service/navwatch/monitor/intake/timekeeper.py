@@ -7,22 +7,22 @@ from typing import NamedTuple
 from navwatch.compiled import Snapshot, Struct, shift_times
 
 from . import units
-from .arrivals import Arrivals
-from .clock import DELAY, NodeClock, is_new_boot
+from .arrivals import ClockPace
+from .clock import MAX_SUBJECT_LAG, NodeClock, is_new_boot
 from .fields import Epoch, scalar
 from .freshness import stale_after
 from .validation import Complaint
 
-RESTART_RUN = 3
-LARGEST_TIME = 1e15
-LONGEST_GAP = 365 * 86400.0
+RESTART_EPOCHS = 3
+MAX_TIME = 1e15
+MAX_GAP = 365 * 86400.0
 """A longer jump is a clock being set, whatever else is known."""
-LONGEST_QUEUE = 600.0
+MAX_AWAITED_GAP = 600.0
 """The epochs of a longer gap are not waited for."""
 
-SHARE, SPELLS, MOST_DEBT = 0.2, 10, 200.0
+MAX_LOSS_SHARE, MIN_LOSS_SPELLS, MAX_EXCESS_LOSSES = 0.2, 10, 200.0
 """Losses are lasting once they have been above this share of the epochs over so many separate spells."""
-SETBACK = 100.0
+LOSSES_PER_SETBACK = 100.0
 """Setting the clock back counts as the loss of this many epochs."""
 
 
@@ -36,19 +36,19 @@ class Losses:
     """Epochs that were dropped or undone for their time, against those that were run."""
 
     def __init__(self) -> None:
-        self._debt, self._spells, self._epochs = 0.0, 0, 0
+        self._excess, self._spells, self._epochs = 0.0, 0, 0
 
     def add(self, epochs: int, lost: float = 1.0) -> None:
         """`epochs` is the node's count of those that were run."""
-        self._debt -= (epochs - self._epochs) * SHARE / (1 - SHARE)
-        if self._debt <= 0:
-            self._debt, self._spells = 0.0, 0
+        self._excess -= (epochs - self._epochs) * MAX_LOSS_SHARE / (1 - MAX_LOSS_SHARE)
+        if self._excess <= 0:
+            self._excess, self._spells = 0.0, 0
         self._spells += epochs > self._epochs
-        self._debt, self._epochs = min(self._debt + lost, MOST_DEBT), epochs
+        self._excess, self._epochs = min(self._excess + lost, MAX_EXCESS_LOSSES), epochs
 
     @property
     def lasting(self) -> bool:
-        return min(self._spells, self._debt) >= SPELLS
+        return min(self._spells, self._excess) >= MIN_LOSS_SPELLS
 
 
 class Timekeeper:
@@ -61,11 +61,11 @@ class Timekeeper:
         `is_copy` says whether it has only values that are known already.
         """
         self._clock, self._state, self._runs_on, self._is_copy = clock, state, runs_on, is_copy
-        self.arrivals, self.losses = Arrivals(), Losses()
+        self.arrivals, self.losses = ClockPace(), Losses()
         self._before_jump: tuple[float, Snapshot] | None = None
         self._gap = 0.0, 0.0
         """The last stretch of time that had no epochs. They may yet come."""
-        self._former = Stamp(math.nan, math.nan, math.nan)
+        self._before_restart = Stamp(math.nan, math.nan, math.nan)
         """The last epoch before the last restart."""
         self._run, self._run_t, self._run_from = 0, 0.0, math.nan
         self._refused_t = math.nan
@@ -76,8 +76,8 @@ class Timekeeper:
         """Whether to run the epoch."""
         clock, stamp = self._clock, Stamp(*(float(scalar(field)) for field in (epoch.t, epoch.seq, epoch.boot)))
         t = stamp.t
-        if not abs(t) < LARGEST_TIME:
-            unit = f"; it may be in {units.NAMES[units.by_size(t)]}" if LARGEST_TIME <= t < 1e19 else ""
+        if not abs(t) < MAX_TIME:
+            unit = f"; it may be in {units.NAMES[units.by_size(t)]}" if MAX_TIME <= t < 1e19 else ""
             complaints.append(("time", f"t: {t:g} is not a usable number of seconds{unit}"))
             self.losses.add(clock.epochs)
             return False
@@ -85,16 +85,16 @@ class Timekeeper:
         if before and before[0] < t < clock.t and not self.is_redelivery(epoch):
             complaints.append(("time", f"t: {clock.t:.10g} was corrupt, since {t:.10g} follows it; it was undone"))
             before[1].roll_back()
-            self.arrivals, self._gap = Arrivals(), (0.0, 0.0)
-            self.losses.add(clock.epochs, 1 + SHARE / (1 - SHARE))
+            self.arrivals, self._gap = ClockPace(), (0.0, 0.0)
+            self.losses.add(clock.epochs, 1 + MAX_LOSS_SHARE / (1 - MAX_LOSS_SHARE))
         last, rebooted = clock.t, is_new_boot(clock, epoch)
         if not clock.epochs:
             pass
-        elif rebooted and stamp.boot != self._former.boot:
+        elif rebooted and stamp.boot != self._before_restart.boot:
             self._restart(t)
         elif t > last and not rebooted:
             self._go_forward(stamp, now)
-        elif self.is_redelivery(epoch) or not self._goes_on(stamp, rebooted):
+        elif self.is_redelivery(epoch) or not self._confirms_past(stamp, rebooted):
             reason = "repeated" if t == last or self.is_redelivery(epoch) else "late"
             complaints.append((reason, f"t: dropped a {reason} epoch at {t:.10g} s, after one at {last:.10g} s"))
             self.stuck, self._refused_t = t == self._refused_t, t
@@ -102,8 +102,8 @@ class Timekeeper:
                 self.losses.add(clock.epochs)
             return False
         elif not rebooted and self._is_step_back(stamp):
-            self.losses.add(clock.epochs, SETBACK)
-            self._set(t, RESTART_RUN)
+            self.losses.add(clock.epochs, LOSSES_PER_SETBACK)
+            self._shift_clock(t, RESTART_EPOCHS)
         else:
             self._restart(t)
         clock.admitted = True
@@ -113,11 +113,13 @@ class Timekeeper:
         """Such epochs are no sign of a restart, however many come in a row."""
         return bool(scalar(epoch.boot) == self._clock.boot and scalar(epoch.seq) <= self._clock.seq)
 
-    def _goes_on(self, stamp: Stamp, former: bool) -> bool:
+    def _confirms_past(self, stamp: Stamp, former: bool) -> bool:
         """Whether enough epochs have followed each other from an earlier time, or boot, for that to be the present."""
         clock = self._clock
-        if not (self._run_from == clock.t and abs(stamp.t - self._run_t) <= max(DELAY, stale_after(clock.period))):
-            last_seq = self._former.seq if former else clock.seq
+        if not (
+            self._run_from == clock.t and abs(stamp.t - self._run_t) <= max(MAX_SUBJECT_LAG, stale_after(clock.period))
+        ):
+            last_seq = self._before_restart.seq if former else clock.seq
             # A seq that starts again does so from near zero.
             if last_seq / 2 < stamp.seq <= last_seq or (
                 self._gap[0] < stamp.t < self._gap[1] and not stamp.seq > last_seq
@@ -126,29 +128,29 @@ class Timekeeper:
             self._run, self._run_t, self._run_from = 1, stamp.t, clock.t
         elif stamp.t > self._run_t:
             self._run, self._run_t = self._run + 1, stamp.t
-        return self._run >= RESTART_RUN and (former or stamp.t < clock.t)
+        return self._run >= RESTART_EPOCHS and (former or stamp.t < clock.t)
 
     def _go_forward(self, stamp: Stamp, now: float | None) -> None:
         """The epoch is run at once, but it can be undone until the next shows that its time was real."""
         clock = self._clock
         self._before_jump = clock.t, Snapshot(self._state)
         epochs = stamp.seq - clock.seq if stamp.seq > clock.seq else 1.0
-        if self._is_step(stamp, epochs, now):
-            self._set(stamp.t, epochs)
+        if self._is_step_forward(stamp, epochs, now):
+            self._shift_clock(stamp.t, epochs)
         else:
-            self._gap = (clock.t, stamp.t) if stamp.t - clock.t <= LONGEST_QUEUE else (0.0, 0.0)
+            self._gap = (clock.t, stamp.t) if stamp.t - clock.t <= MAX_AWAITED_GAP else (0.0, 0.0)
             # Time leapt while seq went back: a reboot on wall time.
             clock.restarted = stamp.seq <= clock.seq and stamp.t - clock.t > stale_after(self._period)
         clock.jump_unconfirmed = True
 
-    def _is_step(self, stamp: Stamp, epochs: float, now: float | None) -> bool:
+    def _is_step_forward(self, stamp: Stamp, epochs: float, now: float | None) -> bool:
         """Whether the clock was set forward. A real gap taken for that would make a healthy wander a drift."""
         clock = self._clock
         elapsed = stamp.t - clock.t
         if clock.jump_unconfirmed or clock.period == 0 or elapsed <= stale_after(epochs * self._period):
             return False
         runs_on, ahead = self._runs_on(epochs), stamp.t - self.arrivals.expected(now)
-        if runs_on or elapsed > LONGEST_GAP:
+        if runs_on or elapsed > MAX_GAP:
             return True
         if not math.isnan(ahead):
             return ahead > 0.9 * elapsed
@@ -156,18 +158,18 @@ class Timekeeper:
 
     def _is_step_back(self, stamp: Stamp) -> bool:
         """Or else it is a restart."""
-        runs_on = self._runs_on(RESTART_RUN)
+        runs_on = self._runs_on(RESTART_EPOCHS)
         return runs_on is not False if stamp.seq > self._clock.seq else math.isnan(stamp.seq) and bool(runs_on)
 
     def _restart(self, t: float) -> None:
         clock = self._clock
-        self.losses.add(clock.epochs, SETBACK)
-        self._former = Stamp(clock.t, clock.seq, clock.boot)
+        self.losses.add(clock.epochs, LOSSES_PER_SETBACK)
+        self._before_restart = Stamp(clock.t, clock.seq, clock.boot)
         if t <= clock.t:
-            self._set(t, 1)
+            self._shift_clock(t, 1)
         clock.restarted, clock.jump_unconfirmed, clock.seq = True, False, math.nan
 
-    def _set(self, t: float, epochs: float) -> None:
+    def _shift_clock(self, t: float, epochs: float) -> None:
         """Move every remembered time, so that the past leads up to a clock that reads t so many epochs later."""
         clock = self._clock
         step = max(epochs * self._period, 4 * math.ulp(t))

@@ -18,7 +18,7 @@ SOUND, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLO
 VECTOR, SQUARE, TRANSITION = 0, -1, -2
 """In place of a number of columns. The last two may be given by their diagonal, and SQUARE is symmetric."""
 
-SYMMETRY = 1e-2
+MAX_ASYMMETRY = 1e-2
 """Two sides of a covariance may differ by this much in correlation. Filters in float32 drift apart a little."""
 
 
@@ -105,7 +105,7 @@ def is_covariance(flaw: Flaw, field: Field, P: Array, n: int, strict: bool) -> b
             if gap != 0:
                 if not math.isfinite(gap):
                     return refuse(flaw, NON_FINITE, field, i, gap)
-                if abs(gap) > SYMMETRY * math.sqrt(P[i, i]) * math.sqrt(P[j, j]):
+                if abs(gap) > MAX_ASYMMETRY * math.sqrt(P[i, i]) * math.sqrt(P[j, j]):
                     return refuse(flaw, ASYMMETRIC, field, i, gap)
                 P[i, j] = P[j, i] = P[j, i] + 0.5 * gap
     return True
@@ -117,7 +117,7 @@ def _shape(rows: int, columns: int) -> str:
     return f"a {rows} by {columns} matrix" if columns else f"a list of {rows}"
 
 
-def _entry(model: Model, subject: str, part: str, index: int) -> str:
+def _whose(model: Model, subject: str, part: str, index: int) -> str:
     """Whose value it is, for the fields that have one value or row for each named state or channel."""
     if part in ("x", "P"):
         return f" for {model.sensors[subject].states[index]}"
@@ -139,7 +139,7 @@ def describe(flaw: Flaw, subject: str, model: Model, epoch: Epoch) -> Complaint:
         return "covariance", f"{field}: the block for {subject} is not positive definite"
     if flaw.kind == OVERFLOW:
         return "non_finite", f"x, P or dynamics: the no-failure reference of {subject} is not finite, and was restarted"
-    whose = _entry(model, subject, key[1], flaw.index)
+    whose = _whose(model, subject, key[1], flaw.index)
     if flaw.kind == NON_FINITE:
         return "non_finite", f"{field}: a value{whose} is not finite ({flaw.value})"
     if flaw.kind == NOT_POSITIVE:

@@ -14,14 +14,14 @@ from navwatch.sim.system import System, discretise
 from navwatch.textfiles import read_toml
 from navwatch_protocol.model import Covariance, Model, Name, Positive, Source, check_covariance, square
 
-from .limits import MOST_STATES
+from .limits import MAX_STATES
 
 
-class _Sensor(Section):
+class _SensorStates(Section):
     states: list[str]
 
 
-class _File(Section):
+class _SystemFile(Section):
     states: list[str] = Field(min_length=1)
     dt: Positive
     F: list[list[float]] | None = None
@@ -31,14 +31,14 @@ class _File(Section):
     H: list[list[float]] = Field(min_length=1)
     R: Covariance
     P0: Covariance
-    sensors: dict[Name, _Sensor] = Field(min_length=1)
+    sensors: dict[Name, _SensorStates] = Field(min_length=1)
     sources: dict[Name, Source] = {}
 
     @model_validator(mode="after")
     def _shaped(self) -> Self:
         n = len(self.states)
-        if max(n, len(self.H)) > MOST_STATES:
-            raise ValueError(f"{n} states and {len(self.H)} measurements are past the limit of {MOST_STATES} of each")
+        if max(n, len(self.H)) > MAX_STATES:
+            raise ValueError(f"{n} states and {len(self.H)} measurements are past the limit of {MAX_STATES} of each")
         given = {name for name in ("F", "Qc", "phi", "Q") if getattr(self, name) is not None}
         if given not in ({"F", "Qc"}, {"phi", "Q"}):
             raise ValueError("give either F and Qc, or phi and Q")
@@ -57,10 +57,10 @@ def load(name: str) -> System:
     if name == "sins":
         return sins.system()
     data = read_toml(Path(name))
-    for problem in unknown_keys(_File, data, mend_case=True):
+    for problem in unknown_keys(_SystemFile, data, mend_case=True):
         raise InputError(f"{name}: {problem}")
     try:
-        file = _File.model_validate(data)
+        file = _SystemFile.model_validate(data)
         sources = file.sources or {"aiding": Source(channels=[f"z{i}" for i in range(len(file.H))])}
         sensors = {key: {"states": s.states, "dynamics": {"type": "reported"}} for key, s in file.sensors.items()}
         model = Model.model_validate(
