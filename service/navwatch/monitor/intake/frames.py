@@ -4,9 +4,9 @@ Only what cannot be put into an array is refused here. Shapes and values are the
 the binary encoding get the same treatment.
 """
 
+import contextlib
 import math
 import struct
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,10 @@ REASONS = (
     *("no_model", "model", "command", "limit", "internal"),
 )
 
-_FIRST_ARRAY = len(SCALAR_FIELDS)
 _NUMBERS = (float, int)
 _NOT_FINITE = ("NaN", "nan", "Infinity", "-Infinity", "Inf", "-Inf", "inf", "-inf")
 """As writers of strict JSON quote them."""
-_UNPACKABLE = (TypeError, ValueError, OverflowError, IndexError, struct.error)
+_HEADER = struct.Struct("4d")  # of a column
 
 
 class NoTimeError(ValueError):
@@ -62,10 +61,8 @@ class Framer:
         for key, field in self._own.items():
             if (value := epoch.get(key)) is None:
                 continue
-            if field >= _FIRST_ARRAY:
-                _append_carefully(flat, field, value)
-            elif type(value) in (*_NUMBERS, bool):
-                flat += (field, 1.0, 0.0, 1.0, _number(value))
+            if key not in SCALAR_FIELDS or type(value) in (*_NUMBERS, bool):
+                flat += _column(field, value)
             else:
                 complaints.append(("shape", f"{key}: it must be {'true or false' if key == 'reset' else 'a number'}"))
         innovations = epoch.get("innovations") or {}
@@ -80,11 +77,11 @@ class Framer:
             elif isinstance(innovation, dict) and innovation.get("d") is not None:
                 for part, field in self._sources[name].items():
                     if innovation.get(part) is not None:
-                        _append_carefully(flat, field, innovation[part])
+                        flat += _column(field, innovation[part])
             elif innovation is not None:
                 flat += (self._sources[name]["d"], MALFORMED, 0.0, 1.0)
         self._append_witnesses(flat, epoch.get("witnesses") or {}, complaints)
-        return np.frombuffer(_packer(len(flat))(*flat))
+        return np.frombuffer(struct.pack(f"{len(flat)}d", *flat))
 
     def _append_witnesses(self, flat: list[Any], witnesses: Any, complaints: list[Complaint]) -> None:
         if not (isinstance(witnesses, dict) and all(isinstance(w, dict | None) for w in witnesses.values())):
@@ -96,10 +93,8 @@ class Framer:
                     continue
                 if (name, part) not in self._ids:
                     complaints.append(self._unknown_witness(name, part))
-                elif part == "difference":
-                    _append_carefully(flat, self._ids[name, part], said)
-                elif type(said) in (*_NUMBERS, bool):
-                    flat += (self._ids[name, part], 1.0, 0.0, 1.0, _number(said))
+                elif part == "difference" or type(said) in (*_NUMBERS, bool):
+                    flat += _column(self._ids[name, part], said)
                 else:
                     complaints.append(("shape", f"{field_name((name, part))}: it must be true or false"))
 
@@ -110,8 +105,7 @@ class Framer:
         return "unknown_source", f"{field}: the model has no such {what}; {suggest(name, known)}"
 
     def batch(self, batch: Batch, complaints: list[Complaint]) -> Array:
-        parts: list[Any] = [_packer(1)(batch.n)]
-        header = _packer(4)
+        parts: list[Any] = [struct.pack("d", batch.n)]
         for key, (shape, data, at) in batch.columns.items():
             if (field := self._ids.get(key)) is None:
                 if key[1] == "d":
@@ -122,7 +116,7 @@ class Framer:
             count = batch.n if at is None else len(at)
             if data.size == 0:
                 shape = (0,) if len(shape) == 1 and shape[0] == 0 else (MALFORMED,)
-            parts.append(header(field, shape[0] if shape else 1, shape[1] if len(shape) > 1 else 0, count))
+            parts.append(_HEADER.pack(field, shape[0] if shape else 1, shape[1] if len(shape) > 1 else 0, count))
             if at is not None and count < batch.n:
                 parts.append(at.astype(float))
             parts.append(data)
@@ -133,43 +127,15 @@ class Framer:
         return "unknown_source", f"{field}: the model has no such source; {suggest(name, self._sources)}"
 
 
-_PACKERS: dict[int, Callable[..., bytes]] = {}
-
-
-def _packer(size: int) -> Callable[..., bytes]:
-    if (packer := _PACKERS.get(size)) is None:
-        if len(_PACKERS) > 1000:
-            _PACKERS.clear()
-        packer = _PACKERS[size] = struct.Struct(f"{size}d").pack
-    return packer
-
-
-def _append(flat: list[Any], field: int, array: list[Any]) -> None:
-    first = array[0]
-    if type(first) is float:
-        flat += (field, len(array), 0.0, 1.0)
-        flat += array
-        return
-    if not (columns := len(first)):
-        raise ValueError
-    flat += (field, len(array), columns, 1.0)
-    for row in array:
-        if len(row) != columns:
-            raise ValueError
-        flat += row
-
-
-def _append_carefully(flat: list[Any], field: int, array: Any) -> None:
-    column: list[Any] = []
-    try:
-        if type(array) is not list:
-            array = [array]
-        if array:
-            _append(column, field, [list(map(_number, row)) if type(row) is list else _number(row) for row in array])
-            _packer(len(column))(*column)
-    except _UNPACKABLE:
-        column = [field, MALFORMED, 0.0, 1.0]
-    flat += column or [field, 0.0, 0.0, 1.0]
+def _column(field: int, value: Any) -> list[float]:
+    """A frame's column for a number, a list or a list of even rows. For anything else it says MALFORMED."""
+    rows = value if type(value) is list else [value]
+    with contextlib.suppress(TypeError, ValueError):
+        if not (rows and type(rows[0]) is list):
+            return [field, len(rows), 0, 1, *map(_number, rows)]
+        if rows[0] and all(type(row) is list and len(row) == len(rows[0]) for row in rows):
+            return [field, len(rows), len(rows[0]), 1, *(_number(item) for row in rows for item in row)]
+    return [field, MALFORMED, 0, 1]
 
 
 def _number(value: Any) -> float:
