@@ -17,9 +17,8 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise InputError(
-            f"this needs the '{extra}' extra; in navwatch's source folder run: pip install '.[{extra}]'"
-        ) from None
+        advice = f"in navwatch's source folder run: pip install '.[{extra}]'"
+        raise InputError(f"this needs the '{extra}' extra; {advice}") from None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

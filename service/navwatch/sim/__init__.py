@@ -3,8 +3,4 @@
 from . import aircraft, sins
 from .scenario import Scenario
 
-SCENARIOS: dict[str, Scenario] = {
-    "sins": sins.FULL,
-    "sins-reduced": sins.REDUCED,
-    "aircraft": aircraft.SCENARIO,
-}
+SCENARIOS: dict[str, Scenario] = {"sins": sins.FULL, "sins-reduced": sins.REDUCED, "aircraft": aircraft.SCENARIO}

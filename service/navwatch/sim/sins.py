@@ -72,15 +72,9 @@ MODEL = {
         "esgm": {"channels": ["heading"], "unit": "rad", "H": _H[2:].tolist(), "R": _R[2:].tolist()},
     },
 }
-PARTS = {
-    "gyro_x": "gyro1",
-    "gyro_y": "gyro1",
-    "gyro_z": "gyro2",
-    "log_n": "speed_log",
-    "log_e": "speed_log",
-    "esgm": "esgm",
-}
-_CHANNELS = ["log_n", "log_e", "esgm"]
+_AIDS = {"log_n": "speed_log", "log_e": "speed_log", "esgm": "esgm"}
+_CHANNELS = list(_AIDS)  # in the order of H's rows
+PARTS = {"gyro_x": "gyro1", "gyro_y": "gyro1", "gyro_z": "gyro2"} | _AIDS  # where a fault can be put, and its subject
 _ROWS = {"speed_log": slice(0, 2), "esgm": slice(2, 3)}
 
 

@@ -14,7 +14,6 @@ from .tables import cubic_weights, weighted_sum
 MU_FLOOR = 1.02
 """Without a floor on P2 / P1, rounding alone would trip a filter that has learnt nothing."""
 
-R_FLOOR = (math.sqrt(MU_FLOOR) - 1) / (math.sqrt(MU_FLOOR) + 1)
 GRID_NODES = 21
 """Nodes along each axis of a threshold table."""
 GRID_KNEE = 0.3

@@ -49,9 +49,8 @@ def stored(name: str, make: Callable[[], Array]) -> Array:
 
 
 def stored_number(name: str, probability: float, make: Callable[[], float]) -> float:
-    return float.fromhex(
-        _stored_bytes(f"{name}-{float(probability).hex()}.table", lambda: float(make()).hex().encode()).decode()
-    )
+    content = _stored_bytes(f"{name}-{float(probability).hex()}.table", lambda: float(make()).hex().encode())
+    return float.fromhex(content.decode())
 
 
 def _stored_bytes(name: str, make: Callable[[], bytes]) -> bytes:

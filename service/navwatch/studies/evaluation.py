@@ -119,12 +119,9 @@ class Evaluation:
         fitted = calibration.calibrate([functools.partial(trials.messages, BARE, run) for run in healthy], rules)
         reduced = monitors(self.budget) | {"navwatch, calibrated": _configured(self.budget, (), fitted.nodes())}
         at_budget = {(name, self.budget): monitor for name, monitor in reduced.items()}
-        sheets["reduced-false-alarms"] = self.false_alarms(
-            sins.REDUCED, at_budget, "False alarms, reduced-order filter"
-        )
-        sheets["reduced-ramp"] = self.detection(
-            sins.REDUCED, reduced, "ramp", SIZES["ramp"], "Ramps, reduced-order filter"
-        )
+        ship, title = sins.REDUCED, "reduced-order filter"
+        sheets["reduced-false-alarms"] = self.false_alarms(ship, at_budget, f"False alarms, {title}")
+        sheets["reduced-ramp"] = self.detection(ship, reduced, "ramp", SIZES["ramp"], f"Ramps, {title}")
         return sheets | self.culprits() | {"hajiyev": self.hajiyev()}
 
     def _both_budgets(self) -> dict[tuple[str, float], Detector]:
@@ -187,10 +184,9 @@ class Evaluation:
         _plans = [rules.plan("trial", model) for model in models.values()]  # Held here, each is made once.
         outcomes: dict[str, list[culprits.Outcome]] = {name: [] for name in models}
         for runs, some in self._chunks(sins.FULL, ONSETS[1] + HORIZON, faults):
-            for name, model in models.items():
-                outcomes[name] += [
-                    culprits.outcome(model, *pair, HORIZON, rules) for pair in zip(runs, some, strict=True)
-                ]
+            for run, fault in zip(runs, some, strict=True):
+                for name, model in models.items():
+                    outcomes[name].append(culprits.outcome(model, run, fault, HORIZON, rules))
         titles = {"": "True against named culprits", "-no-matrices": "The same, with the matrices withheld"}
         return {f"culprits{name}": culprits.sheet(titles[name], outcomes[name], HORIZON) for name in models}
 

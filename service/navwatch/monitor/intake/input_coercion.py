@@ -17,10 +17,8 @@ def seconds(t: Any) -> float | None:
         if type(t) is list and len(t) == 1:
             t = t[0]
         if type(t) is dict:
-            return next(
-                (float(t[whole]) + float(t[part]) / 1e9 for whole, part in _STAMP_KEYS if {whole, part} <= t.keys()),
-                None,
-            )
+            stamps = (float(t[whole]) + float(t[ns]) / 1e9 for whole, ns in _STAMP_KEYS if {whole, ns} <= t.keys())
+            return next(stamps, None)
         if type(t) is str and ":" in t:
             moment = datetime.fromisoformat(t.strip().upper())
             return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
@@ -102,9 +100,8 @@ def _rows(flat: list[Any], columns: int) -> list[list[Any]]:
 def _matrix(value: Any, rows: int, columns: int) -> Any:
     """A flat one could be by rows or by columns, unless it has only one of either."""
     value = _listed(value)
-    return (
-        _rows(value, columns) if _is_flat(value) and min(rows, columns) == 1 and len(value) == rows * columns else value
-    )
+    is_vector = _is_flat(value) and min(rows, columns) == 1 and len(value) == rows * columns
+    return _rows(value, columns) if is_vector else value
 
 
 def _covariance(value: Any, n: int) -> Any:
