@@ -23,7 +23,7 @@ from .monitor.planning.plan import check_limits
 from .monitor.planning.rules import Rules, merge, unknown_keys
 from .textfiles import UNDECODED, read_text, read_toml
 
-_PATH_KEYS = {
+_PATH_KEYS = {  # by section, the keys whose paths are relative to their settings file
     "broker": ("password_file", "ca_file", "cert_file", "key_file"),
     "http": ("password_file",),
     "state": ("directory",),
@@ -52,7 +52,7 @@ def _names(value: Any) -> Any:
 
 
 class _AdvisingSocket(ssl.SSLSocket):
-    """The MQTT client passes on only an error's text, so the advice goes into that."""
+    """Adds advice to a certificate error's text, which is all of it that the MQTT client passes on."""
 
     def do_handshake(self, block: bool = False) -> None:
         try:
@@ -64,16 +64,16 @@ class _AdvisingSocket(ssl.SSLSocket):
 
 class Broker(Section):
     url: Annotated[str, AfterValidator(_url)] = Field(DEFAULT_URL, repr=False)
-    prefix: Annotated[str, AfterValidator(check_prefix)] = DEFAULT_PREFIX
-    instance: Name = "navwatch"
-    nodes: Annotated[list[Name], BeforeValidator(_names)] = []
+    prefix: Annotated[str, AfterValidator(check_prefix)] = DEFAULT_PREFIX  # the start of every topic
+    instance: Name = "navwatch"  # names this service's session and `online` topic
+    nodes: Annotated[list[Name], BeforeValidator(_names)] = []  # the only ones to take; all if empty
     username: str | None = None
     password: SecretStr | None = None
     password_file: Path | None = None
-    ca_file: Path | None = None
-    cert_file: Path | None = None
-    key_file: Path | None = None
-    keepalive: int = Field(10, ge=1, le=3600)
+    ca_file: Path | None = None  # authorities to trust, in place of the system's
+    cert_file: Path | None = None  # for mutual TLS
+    key_file: Path | None = None  # for mutual TLS
+    keepalive: int = Field(10, ge=1, le=3600)  # s
 
     @property
     def address(self) -> Address:
@@ -89,7 +89,7 @@ class Broker(Section):
         return username, password
 
     def tls_context(self) -> ssl.SSLContext | None:
-        """The broker's certificate and name are always verified."""
+        """The TLS context, or None for a plain connection. The broker's certificate and name are always verified."""
         files = {name: path for name in ("ca_file", "cert_file", "key_file") if (path := getattr(self, name))}
         if not self.address.tls:
             if files:
@@ -114,7 +114,7 @@ class Http(Section):
     password_file: Path | None = None
 
     def operator_password(self) -> str | None:
-        """Without one, the page is read-only."""
+        """The password for an operator's actions. Without one, the page is read-only."""
         if self.password:
             return self.password.get_secret_value()
         if self.password_file is None:
@@ -130,9 +130,9 @@ class Http(Section):
 
 class Storage(Section):
     directory: Path = Path("state")
-    checkpoint_period: float = Field(10.0, gt=0)
-    retention_days: float = Field(90.0, gt=0)
-    retention_events: int = Field(100_000, ge=1)
+    checkpoint_period: float = Field(10.0, gt=0)  # s
+    retention_days: float = Field(90.0, gt=0)  # of the journal
+    retention_events: int = Field(100_000, ge=1)  # of the journal
 
 
 class Log(Section):
@@ -170,7 +170,7 @@ class Settings(_Sections):
 
 
 def load(files: Sequence[Path] = (), flags: Mapping[str, Any] | None = None) -> Settings:
-    """Later files are laid over earlier ones. `flags` has keys such as "broker.url"; None means not given."""
+    """Read the settings, later files over earlier. `flags` has keys such as "broker.url"; None means not given."""
     data: dict[str, Any] = {}
     for path in files:
         data = merge(data, _from_file(path))
@@ -205,7 +205,7 @@ def _from_file(path: Path) -> dict[str, Any]:
 
 
 def _misplaced(problem: str) -> str:
-    """A right key in the wrong section is better told so than offered a look-alike."""
+    """Reword an unknown key that belongs in another section, to say which."""
     path = problem.partition(":")[0]
     key = path.rpartition(".")[2]
     homes = [name for name, section in _Sections() if key in type(section).model_fields]

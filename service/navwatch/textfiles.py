@@ -16,11 +16,11 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-UNDECODED = "\ufffd"
+UNDECODED = "\ufffd"  # stands for bytes that could not be decoded
 
 
 def encoding_of(head: bytes, otherwise: str = "utf-8") -> str:
-    """What a byte-order mark says. UTF-16 without one shows in the zero bytes of its ASCII characters."""
+    """The encoding that a byte-order mark gives. UTF-16 without one shows in the zero bytes of its ASCII."""
     for mark, name in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return name
@@ -31,7 +31,7 @@ def encoding_of(head: bytes, otherwise: str = "utf-8") -> str:
 
 
 def text_stream(raw: BinaryIO, head: bytes, encoding: str = "utf-8") -> io.TextIOWrapper:
-    """Any line ending is read as a newline. Bytes that do not decode become UNDECODED, for the reader to judge."""
+    """Decode a stream that starts with `head`. Any line ending is a newline, and bad bytes become UNDECODED."""
     return io.TextIOWrapper(raw, encoding_of(head, encoding), errors="replace")
 
 
@@ -54,7 +54,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _hint(line: str) -> str:
-    """The line itself is not shown: it may hold a password."""
+    """Advice on a line that is not valid TOML. The line itself is not shown: it may hold a password."""
     if re.search(r"=\s*[-+]?\d+,\d", line):
         return "; write numbers with a decimal point, not a comma"
     if re.search("[\u201c\u201d\u2018\u2019]", line):

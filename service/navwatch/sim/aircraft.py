@@ -20,15 +20,15 @@ from navwatch.compiled.jit import Array
 from .scenario import Fault, Run, Scenario
 from .system import update
 
-DT = 0.03
+DT = 0.03  # s
 STATES = ["speed", "attack", "pitch_rate", "pitch", "sideslip", "roll_rate", "yaw_rate", "roll", "yaw"]
 V, ALPHA, Q, THETA, BETA, P, R, PHI, PSI = range(9)
 
-_SENSOR_SIGMA = np.array([0.5, *np.radians([0.2, 0.1, 0.1, 0.2, 0.1, 0.1, 0.1, 0.3])])
+_SENSOR_SIGMA = np.array([0.5, *np.radians([0.2, 0.1, 0.1, 0.2, 0.1, 0.1, 0.1, 0.3])])  # m/s, rad and rad/s
 _INSTRUMENTS = {"channels": STATES, "H": np.eye(9).tolist(), "R": (_SENSOR_SIGMA**2).tolist()}
 MODEL = {"states": STATES, "rate": 1 / DT, "sources": {"instruments": _INSTRUMENTS}}
-_GUST_SIGMA = np.array([0.2, *np.radians([0.3, 0.3, 0.02, 0.3, 1.0, 0.3, 0.02, 0.02])]) * math.sqrt(DT)
-_COUPLINGS = [
+_GUST_SIGMA = np.array([0.2, *np.radians([0.3, 0.3, 0.02, 0.3, 1.0, 0.3, 0.02, 0.02])]) * math.sqrt(DT)  # per step
+_COUPLINGS = [  # (row, coefficient, i, j) adds coefficient * x[i] * x[j] to the rate of x[row]
     (ALPHA, -1.0, P, BETA),
     (BETA, 1.0, P, ALPHA),
     (Q, 0.96, P, R),
@@ -37,7 +37,6 @@ _COUPLINGS = [
     (THETA, -1.0, R, PHI),
     (PSI, 1.0, Q, PHI),
 ]
-"""Each adds coefficient * state * state to the rate of the first state."""
 
 
 @functools.cache

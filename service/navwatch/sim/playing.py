@@ -16,11 +16,10 @@ from .sins import HOUR
 @dataclass(frozen=True)
 class Act:
     scenario: Scenario
-    duration: float
+    duration: float  # s
     fault: Fault
-    announcement: str
-    speed: Callable[[float], float]
-    """Times real time, at a time of the vehicle's."""
+    announcement: str  # what the user is told at the onset
+    speed: Callable[[float], float]  # the factor on real time, as a function of the vehicle's time
 
 
 ACTS = (
@@ -42,7 +41,7 @@ ACTS = (
 
 
 def play(act: Act, publisher: Publisher, stop: threading.Event, tell: Callable[[str], None]) -> None:
-    """Voyage after voyage until stopped. Each starts its clock again, as a rebooted node does."""
+    """Publish one run after another until stopped. Each starts its clock again, as a rebooted node does."""
     for seed in itertools.count():
         (run,) = act.scenario.runs(act.duration, act.fault, [seed])
         due, failed = time.monotonic(), False

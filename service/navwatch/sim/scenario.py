@@ -10,18 +10,15 @@ from navwatch.compiled.jit import Array
 from navwatch_protocol.codec import Batch, Column, Key
 
 FaultKind = Literal["none", "step", "ramp", "noise", "outliers", "stuck"]
-OUTLIER_SHARE = 0.01
+OUTLIER_SHARE = 0.01  # of the samples after the onset
 
 
 @dataclass(frozen=True)
 class Fault:
-    """`size` is a step's height, a ramp's slope, the factor on the noise's sigma, or an outlier's size in sigmas."""
-
     kind: FaultKind = "none"
-    size: float = 0.0
-    onset: float = 0.0
-    part: str | None = None
-    """One of the scenario's `parts`, if not its usual one for that kind of fault."""
+    size: float = 0.0  # a step's height, a ramp's slope, the factor on the noise's sigma, or an outlier's sigmas
+    onset: float = 0.0  # s
+    part: str | None = None  # one of the scenario's `parts`, if not its usual one for that kind of fault
 
     def offset(self, t: Array) -> Array:
         shape = {"step": np.ones_like(t), "ramp": t - self.onset}.get(self.kind, np.zeros_like(t))
@@ -46,9 +43,8 @@ class Fault:
 class Run:
     """A filter's outputs, a row for each epoch."""
 
-    columns: dict[Key, Array]
-    error: Array
-    """The estimate minus the truth, which a real filter never knows."""
+    columns: dict[Key, Array]  # by source ("" for none) and field
+    error: Array  # the estimate minus the truth, which a real filter never knows
 
     @property
     def t(self) -> Array:
@@ -71,15 +67,12 @@ class Run:
 class Scenario:
     node: str
     model: dict[str, Any]
-    dt: float
-    duration: float
-    """A default, in seconds."""
-    sizes: dict[FaultKind, float]
-    """Default sizes of faults."""
+    dt: float  # s between epochs
+    duration: float  # s; the default
+    sizes: dict[FaultKind, float]  # the default size of each kind of fault
+    # From a number of steps, faults and seeds, a run for each pair. A run depends on its own pair alone.
     simulate: Callable[[int, Sequence[Fault], Sequence[int]], list[Run]]
-    """From a number of steps, faults and seeds, a run for each pair. A run depends on its own pair alone."""
-    parts: dict[str, str] = field(default_factory=dict)
-    """Where else a fault can be put, and the subject of each."""
+    parts: dict[str, str] = field(default_factory=dict)  # where else a fault can be put, and the subject of each
 
     def runs(self, duration: float, fault: Fault | Sequence[Fault], seeds: Sequence[int]) -> list[Run]:
         faults = [fault] * len(seeds) if isinstance(fault, Fault) else fault

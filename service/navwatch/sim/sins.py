@@ -20,16 +20,20 @@ from navwatch.compiled.jit import Array
 from .scenario import Fault, Run, Scenario
 from .system import System, discretise, response, riccati, root
 
-DEGREES_PER_HOUR = math.radians(1) / 3600
+DEGREES_PER_HOUR = math.radians(1) / 3600  # rad/s
 HOUR = 3600.0
-DT = 5.0
+DT = 5.0  # s
 STATES = ["pos_n", "pos_e", "vel_n", "vel_e", "tilt_n", "tilt_e", "heading", "gyro_x", "gyro_y", "gyro_z"]
 FAULTY_STATE = STATES.index("gyro_x")
 
-_G, _RADIUS, _EARTH_RATE, _LATITUDE = 9.80665, 6.371e6, 7.292115e-5, math.radians(45)
-_TURN_ON = 0.1 * DEGREES_PER_HOUR
-_WALK = (0.003 * DEGREES_PER_HOUR) ** 2 / HOUR
-_MARKOV_SIGMA, _MARKOV_TAU = 0.03 * DEGREES_PER_HOUR, 50 * HOUR
+_G = 9.80665  # m/s^2
+_RADIUS = 6.371e6  # m
+_EARTH_RATE = 7.292115e-5  # rad/s
+_LATITUDE = math.radians(45)
+_TURN_ON = 0.1 * DEGREES_PER_HOUR  # rad/s; the sigma of gyro1's bias at turn-on
+_WALK = (0.003 * DEGREES_PER_HOUR) ** 2 / HOUR  # (rad/s)^2/s; the density of its random walk
+_MARKOV_SIGMA = 0.03 * DEGREES_PER_HOUR  # rad/s; of gyro2's bias
+_MARKOV_TAU = 50 * HOUR  # s; its correlation time
 
 
 def _matrices(n: int) -> tuple[Array, Array]:
@@ -48,7 +52,7 @@ def _matrices(n: int) -> tuple[Array, Array]:
 
 
 _F, _H = _matrices(len(STATES))
-_R = np.array([0.25, 0.25, 1e-3]) ** 2
+_R = np.array([0.25, 0.25, 1e-3]) ** 2  # (m/s)^2 for the log, rad^2 for the heading
 MODEL = {
     "states": STATES,
     "rate": 1 / DT,
@@ -80,7 +84,7 @@ _ROWS = {"speed_log": slice(0, 2), "esgm": slice(2, 3)}
 
 @functools.cache
 def _truth(extra: bool) -> System:
-    """With `extra`, four more states: two accelerometer biases, and an ocean current that the speed log feels."""
+    """The true system. `extra` adds two accelerometer biases, and an ocean current that the speed log feels."""
     n = 14 if extra else 10
     F, H = _matrices(n)
     angle_walk = (math.radians(0.0005) / 60) ** 2  # 0.0005 degrees per root hour
@@ -97,7 +101,7 @@ def _truth(extra: bool) -> System:
 
 
 def system() -> System:
-    """What the filter believes."""
+    """The system as the filter models it."""
     return _truth(False)
 
 
@@ -177,5 +181,4 @@ FULL = Scenario(
     functools.partial(_simulate, False),
     PARTS,
 )
-REDUCED = dataclasses.replace(FULL, simulate=functools.partial(_simulate, True))
-"""The same ten-state filter in a fourteen-state world."""
+REDUCED = dataclasses.replace(FULL, simulate=functools.partial(_simulate, True))  # the same filter in a 14-state world

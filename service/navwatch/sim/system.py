@@ -27,7 +27,7 @@ class System:
 
 @dataclass(frozen=True)
 class Covariances:
-    """Row k is for time (k + 1) dt."""
+    """The filter's covariances and gain at each step. Row k is for time (k + 1) dt."""
 
     P1: Array
     S: Array
@@ -35,7 +35,7 @@ class Covariances:
 
 
 def discretise(F: Array, Qc: Array, dt: float) -> tuple[Array, Array]:
-    """Van Loan's method, on a balanced F so that states in very different units keep their precision."""
+    """phi and Q over dt, by Van Loan's method. F is balanced, so states in very different units keep precision."""
     n = len(F)
     _, (scale, _) = linalg.matrix_balance(F * dt, permute=False, separate=True)
     F, Qc = F * scale / scale[:, None], Qc / scale / scale[:, None]
@@ -50,7 +50,7 @@ def discretise(F: Array, Qc: Array, dt: float) -> tuple[Array, Array]:
 
 
 def update(P_prior: Array, H: Array, R: Array) -> tuple[Array, Array, Array]:
-    """P1 in Joseph's form, S and the gain."""
+    """The measurement update: P1 in Joseph's form, S and the gain K."""
     S = H @ P_prior @ H.T + R
     K = np.linalg.solve(S, H @ P_prior).T
     A = np.eye(len(P_prior)) - K @ H

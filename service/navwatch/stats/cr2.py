@@ -11,13 +11,9 @@ from navwatch.compiled.jit import Array, entry, kernel
 from .linalg import diagonalise
 from .tables import cubic_weights, weighted_sum
 
-MU_FLOOR = 1.02
-"""Without a floor on P2 / P1, rounding alone would trip a filter that has learnt nothing."""
-
-GRID_NODES = 21
-"""Nodes along each axis of a threshold table."""
-GRID_KNEE = 0.3
-"""The grid crowds where two ratios are close, since the threshold passes from one axis to the other there."""
+MU_FLOOR = 1.02  # on P2 / P1. Without it, rounding alone would trip a filter that has learnt nothing
+GRID_NODES = 21  # along each axis of a threshold table
+GRID_KNEE = 0.3  # crowds the grid where two ratios are close, since K1 passes from one axis to the other there
 
 
 @kernel
@@ -54,9 +50,9 @@ def canonical(W: Array, P2: Array, vectors: Array, mu: Array, C: Array) -> bool:
 
 @kernel
 def overlap(w: Array, mu: Array) -> float:
-    """The statistic l(w), by safeguarded Newton steps on s = lambda / (1 - lambda).
+    """Kerr's statistic l(w) = max over 0 < lambda < 1 of lambda (1 - lambda) w' inverse((1 - lambda) P2 + lambda P1) w.
 
-    Each axis alone would put s at sqrt(mu), so those values bracket the root.
+    Found by safeguarded Newton steps on s = lambda / (1 - lambda). Each axis alone gives sqrt(mu), so those bracket it.
     """
     low, high, s, total = math.inf, 0.0, 0.0, 0.0
     for i in range(len(mu)):
@@ -111,7 +107,7 @@ def _closeness(smaller: float, larger: float) -> float:
 
 @kernel
 def look_up(b2: float, lower: Array, upper: Array, part: float, mu: Array) -> float:
-    """K1 for two or three axes, from `cr2_law.threshold_tables`."""
+    """The threshold K1 for two or three axes, by cubic interpolation in `cr2_law.threshold_tables`."""
     n = len(mu)
     r1, r2, r3 = gain_ratio(mu[0]), gain_ratio(mu[1]), gain_ratio(mu[2]) if n == 3 else 0.0
     r1, r2, r3 = max(r1, r2, r3), max(min(r1, r2), min(max(r1, r2), r3)), min(r1, r2, r3)

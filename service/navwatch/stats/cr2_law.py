@@ -18,8 +18,7 @@ from . import cr2
 from .linalg import cholesky, invert_lower
 from .store import stored
 
-SHEET_SPACING = 0.08
-"""Between the sheets of the threshold table, in log b."""
+SHEET_SPACING = 0.08  # between the sheets of the threshold table, in log b
 
 
 def sigmas(pfa: float) -> float:
@@ -74,6 +73,7 @@ def _directions(n: int, nodes: int, whole: bool = False) -> tuple[Array, Array]:
 
 
 def _along_directions(mu: Array, u: Array) -> Array:
+    """g(u) for each direction."""
     return statistic(np.sqrt(mu - 1)[..., None, :] * u, mu[..., None, :])
 
 
@@ -94,6 +94,7 @@ def _tail(n: int, x: Array) -> tuple[Array, Array]:
 
 
 def false_alarm_probability(K: float, mu: ArrayLike) -> float:
+    """Pfa = the mean over the unit sphere of P(chi-square(n) > K / g(u))."""
     n, g, weights = _orthant(mu, 128)
     return float(_tail(n, K / g)[0] @ weights)
 
@@ -113,12 +114,12 @@ def threshold(pfa: float, mu: ArrayLike, nodes: int = 96) -> Array:
 
 
 class Tables(NamedTuple):
-    """For `cr2.look_up`: b squared for the probability, the sheets on either side of it, and how far it is between."""
+    """The arguments of `cr2.look_up` for one Pfa."""
 
-    b2: float
-    lower: Array
-    upper: Array
-    part: float
+    b2: float  # b squared, for the Pfa
+    lower: Array  # the sheet just below that b
+    upper: Array  # the sheet just above it
+    part: float  # how far b is from the one to the other, 0 to 1
 
 
 def threshold_tables(n: int, pfa: float) -> Tables:

@@ -12,26 +12,25 @@ from scipy import special
 
 from .store import stored_number
 
-Crossing = Callable[[int, int, int, float], float]
-"""Of channels, window, lag and pfa."""
+Crossing = Callable[[int, int, int, float], float]  # of channels, window, lag and pfa
 
 
 @functools.cache
 def _quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Gauss and Legendre's, on (0, 1)."""
+    """Gauss-Legendre nodes and weights on (0, 1)."""
     x, weights = np.polynomial.legendre.leggauss(128)
     return (x + 1) / 2, weights / 2
 
 
 def mean_crossing(channels: int, window: int, lag: int, pfa: float) -> float:
-    """For the squared mean. The two means are correlated, so given X(k), the earlier is a noncentral chi-square."""
+    """Crossing probability of the squared mean. Given X(k), the earlier one is a noncentral chi-square."""
     u, weights = _quadrature()
     c, x, rho2 = special.chdtri(channels, pfa), special.chdtri(channels, pfa * u), (1 - lag / window) ** 2
     return pfa * float(special.chndtr(c / (1 - rho2), channels, rho2 * x / (1 - rho2)) @ weights)
 
 
 def sum_crossing(channels: int, window: int, lag: int, pfa: float) -> float:
-    """For the sum of squares. The two windows share all but `lag` epochs, and the shared part leaves room a below c."""
+    """Crossing probability of the sum of squares. The part that the two windows share leaves room a below c."""
     u, weights = _quadrature()
     c, own, half = special.chdtri(channels * window, pfa), channels * lag, channels * (window - lag) / 2
     most = min(c, special.chdtri(own, 1e-12 * pfa))

@@ -13,8 +13,7 @@ from navwatch.compiled.jit import Array, kernel
 
 from .tables import at_count, growing_table
 
-OUTLIER_LEVEL = 1e-9
-"""Innovations beyond this chi-square level are shrunk to it before they enter a window or a sum."""
+OUTLIER_LEVEL = 1e-9  # innovations beyond this chi-square tail are shrunk to it before they enter a window or a sum
 
 
 def chi2(dof: float, pfa: float) -> float:
@@ -49,7 +48,7 @@ def chi2_table(channels: int, pfa: float) -> Array:
 
 @kernel
 def chi2_at(table: Array, epochs: int, channels: int) -> float:
-    """The threshold itself, from a `chi2_table`."""
+    """The chi-square threshold for that many epochs, from a `chi2_table`."""
     dof = epochs * channels
     return dof + math.sqrt(2 * dof) * at_count(table, epochs)
 

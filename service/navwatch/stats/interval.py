@@ -39,17 +39,20 @@ def kerr_terms(C: Array, s: Array, d: Array) -> tuple[Array, Array]:
 
 
 def kerr_upper(b: float, eta: Array, shift: ArrayLike = 0.0) -> float:
-    """(53), and with shifts (54). Not capped at 1."""
+    """Kerr's upper bound (53), or with shifts (54): the sum of `outside` over the checks. Not capped at 1."""
     return float(outside(b * eta, shift).sum())
 
 
 def kerr_lower(b: float, snr: ArrayLike = 0.0) -> float:
-    """The likeliest single check."""
+    """Kerr's lower bound: the probability of the likeliest single check."""
     return float(outside(b, snr).max())
 
 
 def crossing_upper(b: float, rho: ArrayLike) -> float:
-    """The first check, plus each chance of passing from inside to outside; rho correlates neighbouring checks."""
+    """An upper bound: the first check's Pfa, plus each later check's chance of passing from inside to outside.
+
+    erfc(b / sqrt 2) + sum of 4 T(b, sqrt((1 - rho) / (1 + rho))), with Owen's T and neighbours' correlation rho.
+    """
     r = np.clip(np.abs(rho), 0.0, 1.0)
     return float(outside(b) + 4 * special.owens_t(b, np.sqrt((1 - r) / (1 + r))).sum())
 

@@ -115,7 +115,7 @@ def add_rows(weights: Array, rows: Array, out: Array) -> None:
 
 @kernel
 def multiply_vector(A: Array, v: Array, out: Array) -> None:
-    """The start of out <- A v, skipping the zeros of A likewise."""
+    """out[:len(A)] <- A v. Zeros of A are skipped, as in `multiply`."""
     for i in range(A.shape[0]):
         out[i] = 0.0
         for k in range(A.shape[1]):
@@ -187,7 +187,7 @@ def tridiagonalise(A: Array, p: Array) -> None:
 
 @kernel
 def largest_eigenvalue(A: Array, work: Array) -> float:
-    """Of the symmetric matrix whose lower triangle is in A, which is destroyed.
+    """The largest eigenvalue of the symmetric matrix whose lower triangle is in A, which is destroyed.
 
     Laguerre's iteration on the characteristic polynomial falls to the largest root from any point above it.
     """

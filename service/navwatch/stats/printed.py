@@ -9,9 +9,8 @@ from navwatch.compiled.jit import Array
 
 from .cr2_law import sigmas
 
-KERR_C = np.array([[2.0, 1, 1], [1, 3, 2], [1, 2, 4]])
-KERR_S = np.array([1.0, 3, 4])
-"""The example of Kerr (1982), (67). Its s is not the root of C's diagonal, so it cannot be simulated."""
+KERR_C = np.array([[2.0, 1, 1], [1, 3, 2], [1, 2, 4]])  # the covariance in the example of Kerr (1982), (67)
+KERR_S = np.array([1.0, 3, 4])  # its levels. They are not the root of C's diagonal, so it cannot be simulated
 
 
 def fixed_point(w: Array, mu: Array, steps: int = 30) -> tuple[float, float]:
@@ -49,12 +48,12 @@ def series_threshold(pfa: float, mu: Array, multiplier: float, terms: int | None
 
 
 def hajiyev_max_threshold(window: int, alpha: float) -> float:
-    """(15) takes the largest eigenvalue for a chi-square variable."""
+    """Hajiyev's threshold (15), which takes the largest eigenvalue for a chi-square variable."""
     return float(special.chdtri(window, alpha))
 
 
 def hajiyev_sum_threshold(channels: int, window: int, alpha: float) -> float:
-    """(10) counts the window's length as its degrees of freedom, although the mean was removed."""
+    """Hajiyev's threshold (10), with as many degrees of freedom as samples, although the mean was removed."""
     return channels * float(special.chdtri(window, alpha))
 
 

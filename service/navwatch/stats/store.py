@@ -17,7 +17,7 @@ from navwatch.compiled.jit import Array
 
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = 32
-MAX_FILES = 10_000
+MAX_FILES = 10_000  # in one folder; beyond it, the oldest go until half that many are left
 _written = itertools.count()
 
 
@@ -36,7 +36,7 @@ def _source() -> bytes:
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """It ties a table to its name, and to the code that made it."""
+    """A digest that ties a table to its name, and to the code that made it."""
     return hashlib.sha256(_source() + name.encode() + content).digest()
 
 
@@ -69,7 +69,7 @@ def _stored_bytes(name: str, make: Callable[[], bytes]) -> bytes:
 
 
 def _prune(folder: Path) -> None:
-    """Every new model may bring new thresholds, so the oldest files must go."""
+    """Delete the oldest tables if there are too many. Every new model may bring new ones."""
     with contextlib.suppress(OSError):
         if len(files := list(folder.glob("*.table"))) > MAX_FILES:
             for file in sorted(files, key=lambda file: file.stat().st_mtime)[: -MAX_FILES // 2]:
@@ -77,7 +77,7 @@ def _prune(folder: Path) -> None:
 
 
 def _write(path: Path, data: bytes) -> bool:
-    """All or nothing, since other processes may be reading."""
+    """Write a file atomically, since other processes may be reading. False if it cannot be written."""
     draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

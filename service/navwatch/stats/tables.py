@@ -7,9 +7,8 @@ import numpy as np
 
 from navwatch.compiled.jit import Array, kernel
 
-MAX_EXACT_COUNT = 32
-"""A growing table is exact for counts up to this, and interpolates in 1 / sqrt(count) beyond."""
-INTERPOLATION_NODES = 49
+MAX_EXACT_COUNT = 32  # a growing table is exact up to this count, and interpolates in 1 / sqrt(count) beyond
+INTERPOLATION_NODES = 49  # in that part
 
 
 @kernel

@@ -18,7 +18,7 @@ def thinnest(starts: Array, count: int, t: float) -> tuple[int, float]:
 
 @kernel
 def remove(values: Array, k: int, count: int) -> None:
-    """Close up, and put the kth value just past the others."""
+    """Remove the kth of the first `count` values, close the gap, and put it just past the others."""
     removed = values[k]
     for j in range(k, count - 1):
         values[j] = values[j + 1]

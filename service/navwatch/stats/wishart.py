@@ -100,7 +100,7 @@ def _largest_root_tail(channels: int, dof: int) -> Callable[[float], float]:
 
 
 def _pfaffian(a: list[list[Any]]) -> Any:
-    """Of the skew-symmetric matrix whose upper triangle is given, by eliminating two rows at a time."""
+    """The Pfaffian of the skew-symmetric matrix with this upper triangle, by eliminating two rows at a time."""
     product = 1
     for k in range(0, len(a), 2):
         pivot = a[k][k + 1]

@@ -18,28 +18,26 @@ from navwatch_protocol.messages import Incident
 from . import trials
 from .replay import Replay
 
+# Sizes are drawn evenly in their logarithm, with either sign: from near the smallest that alarms to the gross.
 SIZES: dict[tuple[str, FaultKind], tuple[float, float]] = {
     ("gyro", "step"): (0.03, 2.0),
     ("gyro", "ramp"): (0.02, 1.0),
     ("aid", "step"): (1.0, 30.0),
     ("aid", "ramp"): (1.0, 30.0),
 }
-"""Sizes are drawn evenly in their logarithm, with either sign: from near the smallest that alarms to the gross."""
 
 
 class Outcome(NamedTuple):
     fault: Fault
-    subject: str
-    incidents: int
-    names: set[str]
-    """All that were ever given."""
-    last: str | None
-    sized: bool
-    """Whether the last size given was within a factor of two."""
+    subject: str  # the one that was made to fail
+    incidents: int  # how many opened
+    names: set[str]  # every culprit that was ever named
+    last: str | None  # the culprit at the end
+    sized: bool  # whether the last size given was within a factor of two
 
 
 def faults(count: int, onsets: tuple[float, float], rng: np.random.Generator) -> list[Fault]:
-    """So many steps, and as many ramps, in each of the ship's subjects."""
+    """Draw `count` steps, and as many ramps, in each of the ship's subjects."""
     drawn = []
     for subject in dict.fromkeys(sins.PARTS.values()):
         parts = [part for part, owner in sins.PARTS.items() if owner == subject]
@@ -69,7 +67,7 @@ def outcome(model: dict[str, Any], run: Run, fault: Fault, horizon: float, rules
 
 
 def shares(outcomes: Iterable[Outcome]) -> dict[str, Any]:
-    """Of the faults that alarmed."""
+    """Among the faults that alarmed, the shares that were named rightly, wrongly, and so on."""
     alarmed = [one for one in outcomes if one.incidents]
     steps = [one for one in alarmed if one.fault.kind == "step"]
     count = max(len(alarmed), 1)

@@ -18,8 +18,9 @@ from navwatch.sim.sins import HOUR
 
 from . import calibration, culprits, trials
 
-ONSETS, HORIZON = (4 * HOUR, 8 * HOUR), 4 * HOUR
-VOYAGE = 10 * HOUR
+ONSETS = 4 * HOUR, 8 * HOUR  # s; the span in which faults begin
+HORIZON = 4 * HOUR  # s after the onset; a later alarm is a miss
+VOYAGE = 10 * HOUR  # s; the length of a healthy run
 SIZES: dict[FaultKind, list[float]] = {
     "ramp": [0.005, 0.01, 0.02, 0.05, 0.1, 0.3, 1.0],
     "step": [0.015, 0.02, 0.04, 0.08, 0.2, 1.0, 5.0],
@@ -27,16 +28,14 @@ SIZES: dict[FaultKind, list[float]] = {
     "outliers": [6.0, 20.0],
 }
 UNITS = {"ramp": "deg/h each hour", "step": "deg/h", "noise": "factor on sigma", "outliers": "sigmas"}
+# The statistical monitors, by the tests that alarm in each. Each has the whole budget.
 CONFIGURED = {"navwatch": (), "windowed chi-square": ("regional_chi2",), "CR2, no rolling": ("cr2",)}
-"""The statistical monitors, by the tests that alarm in each. Each has the whole budget."""
-RUNS_PER_CHUNK = 25
+RUNS_PER_CHUNK = 25  # that are simulated together
 FAULTY = {"ramp": "gyro1", "step": "gyro1", "noise": "speed_log", "outliers": "speed_log"}
-MATCHED_SIGMAS = 4.5
-BARE = culprits.without_matrices(sins.MODEL)
-"""A consistent filter's alarms do not depend on its matrices, and come faster without them."""
+MATCHED_SIGMAS = 4.5  # the matched filter's threshold
+BARE = culprits.without_matrices(sins.MODEL)  # a consistent filter's alarms are the same without them, and faster
 
-Raised = list[tuple[float, str]]
-"""The time and subject of each of a run's alarms."""
+Raised = list[tuple[float, str]]  # the time and subject of each of a run's alarms
 Detector = Callable[[list[Run]], list[Raised]]
 
 
@@ -45,7 +44,7 @@ def _rising(run: Run, flagged: dict[str, Any]) -> Raised:
 
 
 def _gate(runs: list[Run]) -> list[Raised]:
-    """Any one innovation beyond five sigma."""
+    """A baseline that alarms on any one innovation beyond five sigma."""
 
     def flagged(run: Run, source: str) -> Any:
         d, S = run.columns[source, "d"], run.columns[source, "S"]
@@ -66,7 +65,7 @@ def _bias_rule(runs: list[Run]) -> list[Raised]:
 
 
 def _matched_filter(runs: list[Run], faults: list[Fault]) -> list[Raised]:
-    """The limit. It is no monitor, since it is told the fault's shape and onset, and has no noise."""
+    """The best that any monitor could do: a filter that is told the fault's shape and onset, and has no noise."""
     t = runs[0].t
     return [
         [(t[k], "gyro1") for k in np.flatnonzero(b >= MATCHED_SIGMAS)[:1]] for b in sins.matched_sigmas(faults, len(t))
@@ -81,8 +80,8 @@ def _configured(budget: float, tests: tuple[str, ...], nodes: dict[str, Any] | N
     ]
 
 
-def _detection_stats(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
-    """Of the runs that were quiet until their fault: for the first alarm of any kind, and for the subject's own."""
+def _summarise(raised: list[Raised], faults: list[Fault]) -> dict[str, Any]:
+    """Pd and delay, for the first alarm and for the faulty subject's own, over the runs quiet until their fault."""
     first, own = [], []
     for alarms, fault in zip(raised, faults, strict=True):
         delays = sorted((t - fault.onset, subject) for t, subject in alarms if t <= fault.onset + HORIZON)
@@ -102,12 +101,12 @@ def monitors(budget: float) -> dict[str, Detector]:
 @dataclass
 class Evaluation:
     seed: int = 0
-    runs: int = 100
-    hours: float = 1000.0
-    budget: float = 1e-3
-    loose_budget: float = 1.0
+    runs: int = 100  # for each size of fault
+    hours: float = 1000.0  # of healthy running, to count false alarms
+    budget: float = 1e-3  # false alarms an hour
+    loose_budget: float = 1.0  # a second one, at which there are enough to count
     progress: Callable[[float], None] = lambda _: None
-    _done: float = 0.0
+    _done: float = 0.0  # the share of the work
 
     def sheets(self) -> dict[str, Sheet]:
         sheets = {"false-alarms": self.false_alarms(sins.FULL, self._both_budgets(), "False alarms, healthy ship")}
@@ -166,9 +165,7 @@ class Evaluation:
                     raised[name] += monitor(runs)
                 if scenario is sins.FULL and FAULTY[kind] == "gyro1":
                     raised["matched filter"] += _matched_filter(runs, some)
-            rows += [
-                {"size": size, "monitor": name} | _detection_stats(alarms, faults) for name, alarms in raised.items()
-            ]
+            rows += [{"size": size, "monitor": name} | _summarise(alarms, faults) for name, alarms in raised.items()]
         notes = [
             f"Sizes in {UNITS[kind]}; budget {self.budget:g} an hour; onsets at random from {ONSETS[0] / HOUR:g} to "
             f"{ONSETS[1] / HOUR:g} h. Pd is within {HORIZON / HOUR:g} h, and the median delay in seconds, with 95% "
@@ -191,7 +188,7 @@ class Evaluation:
         return {f"culprits{name}": culprits.sheet(titles[name], outcomes[name], HORIZON) for name in models}
 
     def hajiyev(self) -> Sheet:
-        """M = 20, s = 9 and a fault at step 30. The paper does not say by how much the noise grows."""
+        """Hajiyev's experiment: M = 20, s = 9, a fault at step 30. The paper does not say how much the noise grows."""
         onset, rows = 29.5 * aircraft.DT, []
         seeds = range(self.seed * 1_000_000, self.seed * 1_000_000 + self.runs)
         for factor in (1.0, 2.0, 3.0, 5.0):

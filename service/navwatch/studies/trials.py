@@ -17,7 +17,7 @@ from navwatch_protocol.model import Role
 from .replay import Replay
 
 WISHART = ("wishart_sum", "wishart_max")
-_TAIL = 0.025
+_TAIL = 0.025  # on each side of a 95% interval
 
 
 def only(*tests: str) -> dict[str, Role]:
@@ -48,14 +48,14 @@ def exceedance_delays(
 
 
 def binomial_interval(count: int, trials: int) -> tuple[float, float]:
-    """Clopper and Pearson's, at 95%."""
+    """The Clopper-Pearson 95% interval of a proportion."""
     low = special.betaincinv(count, trials - count + 1, _TAIL) if count else 0.0
     high = special.betaincinv(count + 1, trials - count, 1 - _TAIL) if count < trials else 1.0
     return float(low), float(high)
 
 
 def rate_interval(count: int, hours: float) -> tuple[float, float]:
-    """The exact Poisson interval, at 95%."""
+    """The exact Poisson 95% interval of a rate per hour."""
     low = special.gammaincinv(count, _TAIL) if count else 0.0
     return float(low / hours), float(special.gammaincinv(count + 1, 1 - _TAIL) / hours)
 

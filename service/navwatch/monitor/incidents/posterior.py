@@ -1,4 +1,8 @@
-"""Each subject's probability of being the culprit, from how well its faults' signatures fit."""
+"""Each subject's probability of being the culprit, from how well its faults' signatures fit.
+
+Reference: A. Willsky and H. Jones, "A Generalized Likelihood Ratio Approach to the Detection and Estimation of Jumps
+in Linear Systems".
+"""
 
 import math
 from typing import NamedTuple
@@ -10,26 +14,24 @@ from navwatch.monitor.glr.signatures import inputs
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch_protocol.messages import Suspect
 
-MIN_SIGNIFICANT_FIT = 20.0
-"""Below this, in sigmas squared, nothing fits better than chance would make it."""
-MAX_HEALTHY_FIT = 9.0
-MAX_TRUSTED_FIT = 250.0
-"""No model deserves unbounded trust. Fits are scaled down until the healthy peak and the best are at most these."""
+MIN_SIGNIFICANT_FIT = 20.0  # sigmas squared; chance alone gives fits up to this
+MAX_HEALTHY_FIT = 9.0  # sigmas squared; fits are scaled down until the node's healthy peak is at most this
+MAX_TRUSTED_FIT = 250.0  # sigmas squared; and the best at most this, since no model deserves unbounded trust
 
 
 class Posterior(NamedTuple):
-    suspects: list[Suspect]
-    """The likeliest first."""
-    best: float
-    """The best fit, in sigmas squared."""
-    fits: dict[str, float]
-    """That of each subject."""
-    healthy: float
-    """The best that the node shows when all is well. 0 for a consistent filter, whose weights allow for that."""
+    suspects: list[Suspect]  # the likeliest first
+    best: float  # sigmas squared; the best fit, which is twice a log likelihood ratio
+    fits: dict[str, float]  # sigmas squared; each subject's best
+    healthy: float  # sigmas squared; the best when all is well. 0 for a consistent filter
 
 
 def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math.inf) -> Posterior | None:
-    """Over the onsets between those times. None if the node has no signatures, or they show nothing."""
+    """The posterior over the onsets between those times. None if the node has no signatures, or they show nothing.
+
+    A subject's probability is its share of the sum of exp(z2 / 2c) over shapes, axes and onsets, where z2 is the fit.
+    The scale c >= 1 is a heuristic, for filters that are not as modelled.
+    """
     signatures, t = runtime.state.signatures, runtime.clock.t
     history, names = signatures.history, inputs(runtime.plan.model)
     if not history.count or (onset_fits := fit_onsets(history, t)) is None:

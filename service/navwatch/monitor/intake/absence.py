@@ -1,4 +1,4 @@
-"""Single channels and axes that an epoch lacks. Each costs only itself."""
+"""Single channels and axes that an epoch lacks. The subject's others are still tested."""
 
 import math
 
@@ -10,7 +10,7 @@ from .validation import NON_FINITE, NOT_POSITIVE, Flaw, refuse
 
 @kernel
 def variance_of(field: Field, i: int) -> float:
-    """From a covariance whose shape has been checked."""
+    """Diagonal element i of a covariance whose shape has been checked."""
     return float(field.values[i * (field.columns + 1)])
 
 
@@ -21,7 +21,7 @@ def is_absent(value: float, variance: float) -> bool:
 
 @kernel
 def note_absent(flaw: Flaw, values: Field, covariance: Field, i: int, value: float, variance: float) -> None:
-    """A variance of zero, or null for both, says that it is left out on purpose. Anything else is bad data too."""
+    """Note a flaw for an absent element, unless it was left out on purpose: by a zero variance, or null for both."""
     if variance == 0 or (math.isnan(value) and math.isnan(variance)):
         return
     if not math.isfinite(value):

@@ -2,22 +2,20 @@
 
 import math
 
-PACE_SPAN = 10.0
-"""Seconds of wall time over which the two are compared."""
+PACE_SPAN = 10.0  # s of wall time over which the two are compared
 
 
 class ClockPace:
     def __init__(self) -> None:
-        self.pace = math.nan
-        """The node's time that passed in a second of the wall's, over the last span."""
-        self._wall = self._t = math.nan
+        self.pace = math.nan  # node time per second of wall time, over the last span
+        self._wall = self._t = math.nan  # s; the two clocks when the span began
 
     def is_due(self, now: float) -> bool:
-        """The wall's clock may be set back too."""
+        """Whether a span has passed, or the wall's clock has been set back."""
         return not 0 <= now - self._wall < PACE_SPAN
 
     def note(self, now: float, t: float) -> None:
-        """A message that came at `now` has brought the node's clock to t."""
+        """End a span: a message that came at `now` has brought the node's clock to t."""
         self.pace = (t - self._t) / (now - self._wall)
         self._wall, self._t = now, t
 

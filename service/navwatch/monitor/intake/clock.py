@@ -8,27 +8,22 @@ from navwatch.compiled.jit import kernel
 from .fields import Epoch, scalar
 from .freshness import usual_interval
 
-MAX_REGULAR_PERIODS = 2.5
-"""An epoch more than this many periods ahead may have a corrupt time. Three behind it would pass for a restart."""
-MAX_SUBJECT_LAG = 60.0
-"""Seconds by which a subject's own clock may be behind the node's."""
+MAX_REGULAR_PERIODS = 2.5  # an epoch further ahead may have a corrupt time: three behind it would pass for a restart
+MAX_SUBJECT_LAG = 60.0  # s; how far a subject's own clock may be behind the node's
 
 
 class NodeClock(Struct):
-    least_period: Fixed[float]
-    t: Time = 0.0
-    """The latest of its subjects' times."""
-    period: float = 0.0
-    seq: float = math.nan
-    boot: float = math.nan
-    epochs: Lasting[int] = 0
-    lost: Lasting[int] = 0
-    admitted: bool = False
-    """Lets one epoch of an irregular time through."""
-    jump_unconfirmed: bool = False
-    """Set from a jump in time until the next epoch confirms it."""
-    restarted: bool = False
-    refused_run: int = 0
+    least_period: Fixed[float]  # s; 1 / the model's rate
+    t: Time = 0.0  # s; the latest of its subjects' times
+    period: float = 0.0  # s; the usual time between epochs
+    seq: float = math.nan  # the latest epoch's, or NaN
+    boot: float = math.nan  # the latest epoch's, or NaN
+    epochs: Lasting[int] = 0  # how many have been run
+    lost: Lasting[int] = 0  # epochs that gaps in seq show to be missing
+    admitted: bool = False  # lets one epoch of an irregular time through
+    jump_unconfirmed: bool = False  # set from a jump in time until the next epoch confirms it
+    restarted: bool = False  # the next epoch to be run is the first after a restart
+    refused_run: int = 0  # consecutive messages or epochs that could not be run
 
 
 @kernel
@@ -39,7 +34,7 @@ def is_new_boot(clock: NodeClock, epoch: Epoch) -> bool:
 
 @kernel
 def is_delayed(clock: NodeClock, epoch: Epoch) -> bool:
-    """Whether its time is one that a subject's own clock could have."""
+    """Whether the epoch is behind the node's time by no more than a subject's own clock could be."""
     return clock.epochs > 0 and 0 <= clock.t - scalar(epoch.t) <= MAX_SUBJECT_LAG and not is_new_boot(clock, epoch)
 
 

@@ -1,6 +1,6 @@
-"""A tidy epoch becomes a frame without Python touching its numbers.
+"""The fast path from an epoch to a frame, on which Python touches none of its numbers.
 
-msgspec writes it as MessagePack, and a kernel reads that. It takes only known keys, and numbers in even arrays.
+msgspec writes it as MessagePack, and a kernel reads that. The epoch must be tidy: known keys, and even arrays.
 """
 
 from typing import Any, Self
@@ -12,24 +12,21 @@ from navwatch.compiled import Indices, Scratch, Struct, live
 from navwatch.compiled.jit import Array, entry, kernel
 from navwatch_protocol.codec import NUMBER_FIELDS, SECTIONS, Key
 
+# MessagePack's tags. Rarer ones make an epoch untidy.
 _MAP, _ARRAY, _TEXT, _SHORT_MAP, _SHORT_ARRAY, _SHORT_TEXT = 0xDE, 0xDC, 0xD9, 0x80, 0x90, 0xA0
 _FALSE, _TRUE, _FLOAT, _UINT8, _UINT64, _NEGATIVE = 0xC2, 0xC3, 0xCB, 0xCC, 0xCF, 0xE0
-"""MessagePack's tags. Rarer ones make an epoch untidy."""
-SECTION, SUBJECT, NUMBER, ARRAY, NEEDED = range(5)
-"""What a key holds. A source must have the array that is NEEDED."""
+SECTION, SUBJECT, NUMBER, ARRAY, NEEDED = range(5)  # what a key holds. NEEDED is an array that a source must have
 
 _pack = msgspec.msgpack.Encoder().encode
 
 
 class Reader(Struct):
-    paths: Indices
-    kinds: Indices
-    fields: Indices
-    """For each key: the hash of its path, what it holds, and its field. For a subject, how many fields it needs."""
-    at: Scratch[int] = 0
-    filled: Scratch[int] = 0
-    """How far the MessagePack has been read, and the frame written."""
-    untidy: Scratch[bool] = False
+    paths: Indices  # for each known key, the hash of its path
+    kinds: Indices  # what it holds
+    fields: Indices  # its field's number; for a subject, how many fields it needs
+    at: Scratch[int] = 0  # bytes of MessagePack read
+    filled: Scratch[int] = 0  # numbers written to the frame
+    untidy: Scratch[bool] = False  # whether something was met that needs the slow path
 
     @classmethod
     def planned(cls, keys: list[Key]) -> Self:
@@ -44,7 +41,7 @@ class Reader(Struct):
 
 
 def frame_of(reader: Reader, epoch: dict[str, Any]) -> Array | None:
-    """None if the epoch is not tidy."""
+    """The epoch's frame, or None if it is not tidy."""
     try:
         packed = _pack(epoch)
     except (TypeError, ValueError, OverflowError, RecursionError):
@@ -77,7 +74,7 @@ def _integer(reader: Reader, packed: bytes, size: int) -> int:
 
 @kernel
 def _length(reader: Reader, packed: bytes, short: int, long: int) -> int:
-    """Of the map or array that comes next. If something else does, it is 0 and nothing is read."""
+    """Read the length of the map or array that comes next. If something else does, return 0 and read nothing."""
     tag = packed[reader.at]
     if not (tag & 0xF0 == short or tag == long):
         return 0
@@ -87,7 +84,7 @@ def _length(reader: Reader, packed: bytes, short: int, long: int) -> int:
 
 @kernel
 def _key(reader: Reader, packed: bytes, path: int) -> int:
-    """Its place among the known ones."""
+    """Read a key below `path`, and return its place among the known ones."""
     tag = _integer(reader, packed, 1)
     size = _integer(reader, packed, 1) if tag == _TEXT else tag & 0x1F if tag & 0xE0 == _SHORT_TEXT else 0
     for _ in range(size):
@@ -121,7 +118,7 @@ def _numbers(reader: Reader, packed: bytes, frame: Array, count: int) -> None:
 
 @kernel
 def _column(reader: Reader, packed: bytes, frame: Array, key: int) -> None:
-    """An empty array is read as no array, and then fails to be a number."""
+    """Copy a key's value to the frame. An empty array is read as no array, and then fails to be a number."""
     head, start, reader.filled = reader.filled, reader.at, reader.filled + 4
     rows = 0 if reader.kinds[key] == NUMBER else _length(reader, packed, _SHORT_ARRAY, _ARRAY)
     start = reader.at if rows else start
@@ -161,7 +158,7 @@ def _section(reader: Reader, packed: bytes, frame: Array, section: int) -> None:
 
 @entry
 def _flatten(reader: Reader, packed: bytes, frame: Array) -> int:
-    """Returns the frame's length, or 0. Reading stops at the first untidy thing, and so never passes the end."""
+    """Fill the frame and return its length, or 0. Stopping at the first untidy thing keeps the read in bounds."""
     reader.at, reader.filled, reader.untidy, frame[0] = 0, 1, False, 1
     for _ in range(_entries(reader, packed)):
         key = _key(reader, packed, 0)

@@ -14,8 +14,7 @@ from navwatch.compiled.jit import Array, kernel
 from navwatch_protocol.codec import ARRAY_FIELDS, NUMBER_FIELDS, SCALAR_FIELDS, SOURCE_FIELDS, Key
 from navwatch_protocol.model import Model
 
-MALFORMED = -1
-"""In `rows`: the field was not an array of numbers."""
+MALFORMED = -1  # in `Field.rows`: the field was not an array of numbers
 
 
 def keys(model: Model) -> list[Key]:
@@ -27,22 +26,20 @@ def keys(model: Model) -> list[Key]:
 
 
 class Field(Struct):
-    number: Fixed[int]
-    values: Vector
-    """Row by row. There is room for the largest shape that could be right."""
-    present: bool = False
-    rows: int = 0
-    columns: int = 0
-    """A vector has none."""
-    start: int = 0
-    count: int = 0
-    cursor: int = 0
+    number: Fixed[int]  # its place in `keys`
+    values: Vector  # row by row, with room for the largest shape that could be right
+    present: bool = False  # whether the present epoch carries it
+    rows: int = 0  # 1 for a scalar
+    columns: int = 0  # 0 for a vector
+    start: int = 0  # where its values begin in the open frame
+    count: int = 0  # how many of the frame's epochs carry it
+    cursor: int = 0  # how many of those `seek` has passed
 
 
 class Epoch(Struct):
     """The epoch that is being run. It is workspace, which all the nodes of a plan share."""
 
-    fields: list[Field]
+    fields: list[Field]  # in the order of `keys`. The links that follow are to those of the protocol's names
     t: Link[Field]
     seq: Link[Field]
     boot: Link[Field]
@@ -54,11 +51,9 @@ class Epoch(Struct):
     Q: Link[Field]
     B: Link[Field]
     P_prior: Link[Field]
-    states: Fixed[int]
-    every: Fixed[Indices]
-    """0, 1, 2...: the order that gathers a whole matrix."""
-    unbroken: bool = False
-    """Whether seq shows that no epoch was lost before this one."""
+    states: Fixed[int]  # how many the model has
+    every: Fixed[Indices]  # 0, 1, 2...: the order that gathers a whole matrix
+    unbroken: bool = False  # whether seq shows that no epoch was lost before this one
 
     @classmethod
     def planned(cls, model: Model) -> Self:
@@ -134,7 +129,7 @@ def is_all_zero(field: Field) -> bool:
 
 @kernel
 def gather(field: Field, order: Array, out: Array, size: int) -> None:
-    """Put the first `size` rows and columns in `order` of a square field, which may be given by its diagonal."""
+    """Copy to `out` the block of a square field that order[:size] indexes. The field may be just a diagonal."""
     values, columns = field.values, field.columns
     for i in range(size):
         row = order[i]

@@ -21,14 +21,13 @@ from .fields import MALFORMED, keys
 from .input_coercion import seconds
 from .validation import Complaint
 
-REASONS = (
+REASONS = (  # under which a node's problems are counted
     *("malformed", "shape", "non_finite", "covariance", "unknown_source", "time", "late", "repeated"),
     *("no_model", "model", "command", "limit", "internal"),
 )
 
 _NUMBERS = (float, int)
-_NOT_FINITE = ("NaN", "nan", "Infinity", "-Infinity", "Inf", "-Inf", "inf", "-inf")
-"""As writers of strict JSON quote them."""
+_NOT_FINITE = ("NaN", "nan", "Infinity", "-Infinity", "Inf", "-Inf", "inf", "-inf")  # as strict JSON quotes them
 _HEADER = struct.Struct("4d")  # of a column
 
 
@@ -38,7 +37,7 @@ class NoTimeError(ValueError):
 
 class Framer:
     def __init__(self, model: Model) -> None:
-        self._ids = {key: i for i, key in enumerate(keys(model))}
+        self._ids = {key: i for i, key in enumerate(keys(model))}  # each field's number, by subject and name
         self._own = {field: i for (source, field), i in self._ids.items() if not source}
         self._sources = {name: {field: self._ids[name, field] for field in SOURCE_FIELDS} for name in model.sources}
         self._subjects = [*model.sensors, *model.sources]
@@ -52,6 +51,7 @@ class Framer:
         return self._slow_path(epoch, complaints)
 
     def _slow_path(self, epoch: Any, complaints: list[Complaint]) -> Array:
+        """The frame of an epoch that the fast path would not take, with a complaint for each part left out."""
         if not isinstance(epoch, dict):
             raise NoTimeError("an epoch must be a JSON object, or a list of them")
         if (t := seconds(epoch.get("t"))) is None:

@@ -5,28 +5,25 @@ import math
 from navwatch.compiled import Struct, Time
 from navwatch.compiled.jit import Array, kernel
 
-STALE_SECONDS = 10.0
-STALE_PERIODS = 10
+STALE_SECONDS = 10.0  # s; data is missing after this much silence
+STALE_PERIODS = 10  # or after this many of its intervals, if that is longer
 
-FRESH, HELD, ZEROS = range(3)
+FRESH, HELD, ZEROS = range(3)  # values that are new, the same as the last, or all zero
 
 
 class UpdateTiming(Struct):
-    has_data: bool = False
-    t: Time = 0.0
-    interval: float = 0.0
-    last_seen: Time = -math.inf
-    """The subject's own clock: the time of the last epoch that carried it, usable or not."""
-    lag: float = 0.0
-    """How far that was behind the node's."""
-    digits_seen: int = 0
-    """How many digits its values have shown. Coarse ones repeat, and come to zero, by chance."""
-    latest: int = FRESH
+    has_data: bool = False  # whether any has been usable
+    t: Time = 0.0  # s; when the last usable data came
+    interval: float = 0.0  # s; the usual time between usable data
+    last_seen: Time = -math.inf  # s; the subject's own clock: the last epoch that carried it, usable or not
+    lag: float = 0.0  # s; how far that was behind the node's clock
+    digits_seen: int = 0  # the most that its values have shown. Coarse ones repeat, and come to zero, by chance
+    latest: int = FRESH  # what `freshness` made of the last values
 
 
 @kernel
 def usual_interval(usual: float, latest: float) -> float:
-    """Follow the longer intervals of an uneven stream, while one gap can at most double the estimate."""
+    """Update the usual interval. A heuristic that follows the longer ones, but lets one gap at most double it."""
     return latest if usual == 0 else max(min(latest, 2 * usual), 0.9 * usual)
 
 

@@ -1,6 +1,6 @@
 """Times and models as other programs write them, put as the protocol has them wherever only one reading is possible.
 
-The arrays of an epoch are reshaped by `flaws.has_shape`, so that binary batches are too.
+The arrays of an epoch are reshaped by `validation.has_shape`, so that binary batches are too.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ _STAMP_KEYS = (("sec", "nanosec"), ("secs", "nsecs"), ("sec", "nsec"), ("seconds
 
 
 def seconds(t: Any) -> float | None:
-    """From a number, one in text or in a list, ISO 8601 (UTC unless it says otherwise), or a ROS stamp."""
+    """Read a time: a number, bare or in text or a list; ISO 8601 (UTC by default); or a ROS stamp. Else None."""
     with contextlib.suppress(ValueError, TypeError, OverflowError):
         if type(t) is list and len(t) == 1:
             t = t[0]
@@ -87,7 +87,7 @@ def _is_flat(value: Any) -> bool:
 
 
 def _vector(value: Any) -> Any:
-    """From a number, a column or a row."""
+    """A flat list, from a number, a column or a row."""
     if _length(value) and all(_length(row) == 1 for row in value):
         return [row[0] for row in value]
     return value[0] if _length(value) == 1 and _length(value[0]) else _listed(value)
@@ -98,7 +98,7 @@ def _rows(flat: list[Any], columns: int) -> list[list[Any]]:
 
 
 def _matrix(value: Any, rows: int, columns: int) -> Any:
-    """A flat one could be by rows or by columns, unless it has only one of either."""
+    """Give a flat list its rows, if the matrix has one row or one column. Otherwise its order is ambiguous."""
     value = _listed(value)
     is_vector = _is_flat(value) and min(rows, columns) == 1 and len(value) == rows * columns
     return _rows(value, columns) if is_vector else value

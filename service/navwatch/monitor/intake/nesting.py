@@ -3,7 +3,7 @@
 from navwatch.compiled.jit import entry
 
 _QUOTE, _SQUARE, _BACKSLASH, _OPEN, _CLOSE = b'"[\\{}'
-_SQUARE_TO_CURLY = 0x20
+_SQUARE_TO_CURLY = 0x20  # the one bit by which [ and ] differ from { and }
 
 
 @entry

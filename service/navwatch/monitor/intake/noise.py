@@ -14,13 +14,11 @@ from .validation import SQUARE, Flaw, has_shape, is_covariance
 
 
 class Noise(Struct):
-    """Workspace. An epoch may use fewer inputs than there is room for; the others are zero."""
-
-    B: Scratch[Matrix]
-    Q: Scratch[Matrix]
+    B: Scratch[Matrix]  # states by noise inputs
+    Q: Scratch[Matrix]  # the covariance of the inputs
     BQ: Scratch[Matrix]
-    BQB: Scratch[Matrix]
-    inputs: Scratch[int] = 0
+    BQB: Scratch[Matrix]  # B Q B', the process noise of the states
+    inputs: Scratch[int] = 0  # how many the epoch uses. The rest of B and Q is zero
 
     @classmethod
     def planned(cls, model: Model) -> Self:

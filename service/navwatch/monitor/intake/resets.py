@@ -1,4 +1,4 @@
-"""What a node says of its own resets: by `reset`, as a flag or a counter, and by the devices in its model."""
+"""An epoch's `reset` field, which may be a flag or a counter."""
 
 import math
 
@@ -7,14 +7,12 @@ from navwatch.compiled.jit import kernel
 
 from .fields import Epoch, scalar
 
-MAX_FLAG_EPOCHS = 3
-"""A flag may be up for this many epochs of one reset. One that stays up longer is a counter that has reached 1."""
+MAX_FLAG_EPOCHS = 3  # for one reset. A flag that stays up longer is a counter that has reached 1
 
 
 class ResetField(Struct):
-    last: float = math.nan
-    run: int = 0
-    """For how many epochs it has had that value."""
+    last: float = math.nan  # its latest value
+    run: int = 0  # epochs for which it has had that value
 
 
 @kernel

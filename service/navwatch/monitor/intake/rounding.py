@@ -4,13 +4,12 @@ import math
 
 from navwatch.compiled.jit import kernel
 
-MOST = 4
-"""A number with this many significant digits, or more, counts as exact."""
+MOST = 4  # a number with this many significant digits, or more, counts as exact
 
 
 @kernel
 def digits(value: float) -> int:
-    """Its significant decimal digits, up to MOST. It may have passed through float32."""
+    """A number's significant decimal digits, up to MOST. It may have passed through float32."""
     if not 1e-300 < abs(value) < math.inf:
         return 0
     scaled = abs(value) / _decade(value)
@@ -23,7 +22,7 @@ def digits(value: float) -> int:
 
 @kernel
 def last_place(value: float) -> float:
-    """One unit of its last digit, or 0 if it is exact."""
+    """One unit of a number's last digit, or 0 if it is exact."""
     count = digits(value)
     return _decade(value) / 10.0 ** (count - 1) if 0 < count < MOST else 0.0
 

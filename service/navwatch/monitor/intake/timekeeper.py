@@ -1,4 +1,7 @@
-"""What to do with an epoch that is not simply the next: it is late, or follows a gap, a restart or a clock step."""
+"""What to do with an epoch that is not simply the next: it is late, or follows a gap, a restart or a clock step.
+
+The rules that tell these apart are heuristics.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,17 +16,14 @@ from .fields import Epoch, scalar
 from .freshness import stale_after
 from .validation import Complaint
 
-RESTART_EPOCHS = 3
-MAX_TIME = 1e15
-MAX_GAP = 365 * 86400.0
-"""A longer jump is a clock being set, whatever else is known."""
-MAX_AWAITED_GAP = 600.0
-"""The epochs of a longer gap are not waited for."""
-
-MAX_LOSS_SHARE, MIN_LOSS_SPELLS, MAX_EXCESS_LOSSES = 0.2, 10, 200.0
-"""Losses are lasting once they have been above this share of the epochs over so many separate spells."""
-LOSSES_PER_SETBACK = 100.0
-"""Setting the clock back counts as the loss of this many epochs."""
+RESTART_EPOCHS = 3  # this many in order from an earlier time are no longer late: the clock has gone back
+MAX_TIME = 1e15  # s; a larger t is refused
+MAX_GAP = 365 * 86400.0  # s; a longer jump is a clock being set, whatever else is known
+MAX_AWAITED_GAP = 600.0  # s; the epochs of a longer gap are not expected to come late
+MAX_LOSS_SHARE = 0.2  # of the epochs; only losses above it add up
+MIN_LOSS_SPELLS = 10  # losses are lasting after this many separate spells, and this many epochs above the share
+MAX_EXCESS_LOSSES = 200.0  # epochs; bounds how long past losses are remembered
+LOSSES_PER_SETBACK = 100.0  # epochs; what a restart or a clock set back counts as
 
 
 class Stamp(NamedTuple):
@@ -36,10 +36,12 @@ class Losses:
     """Epochs that were dropped or undone for their time, against those that were run."""
 
     def __init__(self) -> None:
-        self._excess, self._spells, self._epochs = 0.0, 0, 0
+        self._excess = 0.0  # epochs lost beyond MAX_LOSS_SHARE
+        self._spells = 0  # separate runs of losses since that was last zero
+        self._epochs = 0  # the node's count at the last loss
 
     def add(self, epochs: int, lost: float = 1.0) -> None:
-        """`epochs` is the node's count of those that were run."""
+        """Count `lost` more losses, when the node has run `epochs` in all."""
         self._excess -= (epochs - self._epochs) * MAX_LOSS_SHARE / (1 - MAX_LOSS_SHARE)
         if self._excess <= 0:
             self._excess, self._spells = 0.0, 0
@@ -62,18 +64,17 @@ class Timekeeper:
         """
         self._clock, self._state, self._runs_on, self._is_copy = clock, state, runs_on, is_copy
         self.arrivals, self.losses = ClockPace(), Losses()
-        self._before_jump: tuple[float, Snapshot] | None = None
-        self._gap = 0.0, 0.0
-        """The last stretch of time that had no epochs. They may yet come."""
-        self._before_restart = Stamp(math.nan, math.nan, math.nan)
-        """The last epoch before the last restart."""
-        self._run, self._run_t, self._run_from = 0, 0.0, math.nan
-        self._refused_t = math.nan
-        self.stuck = False
-        """The epoch that was last dropped had the time of the one dropped before it."""
+        self._before_jump: tuple[float, Snapshot] | None = None  # the time and the state to undo a jump to
+        self._gap = 0.0, 0.0  # s; the last span that had no epochs. They may yet come
+        self._before_restart = Stamp(math.nan, math.nan, math.nan)  # the last epoch before the last restart
+        self._run = 0  # late epochs that have followed each other in order
+        self._run_t = 0.0  # s; the time of the last of them
+        self._run_from = math.nan  # s; the node's time when they began
+        self._refused_t = math.nan  # s; the time of the last epoch that was dropped
+        self.stuck = False  # whether the one dropped before it had that time too
 
     def admit(self, epoch: Epoch, now: float | None, complaints: list[Complaint]) -> bool:
-        """Whether to run the epoch."""
+        """Whether to run the epoch. If so, the clock has been made ready for it."""
         clock, stamp = self._clock, Stamp(*(float(scalar(field)) for field in (epoch.t, epoch.seq, epoch.boot)))
         t = stamp.t
         if not abs(t) < MAX_TIME:
@@ -110,20 +111,17 @@ class Timekeeper:
         return True
 
     def is_redelivery(self, epoch: Epoch) -> bool:
-        """Such epochs are no sign of a restart, however many come in a row."""
+        """Whether boot and seq show an epoch from the past. Those are no sign of a restart, however many come."""
         return bool(scalar(epoch.boot) == self._clock.boot and scalar(epoch.seq) <= self._clock.seq)
 
     def _confirms_past(self, stamp: Stamp, former: bool) -> bool:
         """Whether enough epochs have followed each other from an earlier time, or boot, for that to be the present."""
         clock = self._clock
-        if not (
-            self._run_from == clock.t and abs(stamp.t - self._run_t) <= max(MAX_SUBJECT_LAG, stale_after(clock.period))
-        ):
+        near_run = abs(stamp.t - self._run_t) <= max(MAX_SUBJECT_LAG, stale_after(clock.period))
+        if not (self._run_from == clock.t and near_run):
             last_seq = self._before_restart.seq if former else clock.seq
-            # A seq that starts again does so from near zero.
-            if last_seq / 2 < stamp.seq <= last_seq or (
-                self._gap[0] < stamp.t < self._gap[1] and not stamp.seq > last_seq
-            ):
+            old_seq = last_seq / 2 < stamp.seq <= last_seq  # A seq that starts again does so from near zero.
+            if old_seq or (self._gap[0] < stamp.t < self._gap[1] and not stamp.seq > last_seq):
                 return False
             self._run, self._run_t, self._run_from = 1, stamp.t, clock.t
         elif stamp.t > self._run_t:
@@ -131,7 +129,7 @@ class Timekeeper:
         return self._run >= RESTART_EPOCHS and (former or stamp.t < clock.t)
 
     def _go_forward(self, stamp: Stamp, now: float | None) -> None:
-        """The epoch is run at once, but it can be undone until the next shows that its time was real."""
+        """Take a jump forward as a gap or a clock step. It can be undone until the next epoch confirms its time."""
         clock = self._clock
         self._before_jump = clock.t, Snapshot(self._state)
         epochs = stamp.seq - clock.seq if stamp.seq > clock.seq else 1.0
@@ -157,7 +155,7 @@ class Timekeeper:
         return runs_on is None and stamp.seq > clock.seq
 
     def _is_step_back(self, stamp: Stamp) -> bool:
-        """Or else it is a restart."""
+        """Whether the clock was set back while the filter ran on, as opposed to a restart."""
         runs_on = self._runs_on(RESTART_EPOCHS)
         return runs_on is not False if stamp.seq > self._clock.seq else math.isnan(stamp.seq) and bool(runs_on)
 

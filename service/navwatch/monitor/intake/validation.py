@@ -10,35 +10,31 @@ from navwatch_protocol.model import Model
 from .fields import MALFORMED, Epoch, Field, keys
 from .freshness import STALE_SECONDS
 
-Complaint = tuple[str, str]
-"""The reason under which a problem is counted, and its description."""
+Complaint = tuple[str, str]  # the reason under which a problem is counted, and its description
 
-SOUND, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLOW = range(8)
+SOUND, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLOW = range(8)  # kinds of flaw
 
+# In place of a number of columns. The last two may be given by their diagonal, and SQUARE is symmetric.
 VECTOR, SQUARE, TRANSITION = 0, -1, -2
-"""In place of a number of columns. The last two may be given by their diagonal, and SQUARE is symmetric."""
 
-MAX_ASYMMETRY = 1e-2
-"""Two sides of a covariance may differ by this much in correlation. Filters in float32 drift apart a little."""
+MAX_ASYMMETRY = 1e-2  # in correlation, between the two sides of a covariance. In float32 they drift apart a little
 
 
 class Flaw(Struct):
     """The first thing that was wrong with a subject's data in this epoch."""
 
     kind: int = SOUND
-    field: int = 0
-    index: int = 0
-    value: float = 0.0
-    run: int = 0
-    """How many of the subject's epochs running have had one."""
-    t: Time = 0.0
-    interval: float = 0.0
-    """When the last of them came, and how long after the one before."""
+    field: int = 0  # the field's number
+    index: int = 0  # the element or row; for SHAPE, the rows expected
+    value: float = 0.0  # the bad value; for SHAPE, the columns expected
+    run: int = 0  # how many of the subject's consecutive epochs have had a flaw
+    t: Time = 0.0  # s; when the last of them came
+    interval: float = 0.0  # s; how long that was after the one before
 
 
 @kernel
 def count_flaw(flaw: Flaw, t: float) -> None:
-    """A run ends with a sound epoch, or when the subject has fallen silent."""
+    """Extend the run of flawed epochs if this one has a flaw, or end it if the subject has fallen silent."""
     if flaw.kind != SOUND:
         flaw.interval = t - flaw.t if flaw.run else 0.0
         flaw.run, flaw.t = flaw.run + 1, t
@@ -48,7 +44,7 @@ def count_flaw(flaw: Flaw, t: float) -> None:
 
 @kernel
 def refuse(flaw: Flaw, kind: int, field: Field, index: int, value: float) -> bool:
-    """Always False."""
+    """Note a flaw, unless the epoch already has one. Returns False, so that a check can `return refuse(...)`."""
     if flaw.kind == SOUND:
         flaw.kind, flaw.field, flaw.index, flaw.value = kind, field.number, index, value
     return False
@@ -63,6 +59,7 @@ def has_shape(flaw: Flaw, field: Field, rows: int, columns: int) -> bool:
 
 @kernel
 def fits(field: Field, rows: int, columns: int) -> bool:
+    """Whether the field has that shape, or could be given it without ambiguity, and now has."""
     square = columns < 0 and (field.columns == VECTOR or field.columns == rows)
     return (field.rows == rows and (field.columns == columns or square)) or _reshape(field, rows, columns)
 

@@ -18,7 +18,7 @@ def _rows(bounds: dict[str, Callable[[float], float]], b: float | None, probabil
 
 
 def sheet(eta: Array, shift: Array, rho: Array, snr: Array, b: float | None, probability: float) -> Sheet:
-    """For CFAR levels. `shift` and `snr` are each check's response to a fault, in sigmas."""
+    """The bounds on Pfa and Pd at CFAR levels. `shift` and `snr` are each check's response to a fault, in sigmas."""
     bounds: dict[str, Callable[[float], float]] = {
         "Kerr's lower": interval.kerr_lower,
         "crossing (upper)": functools.partial(interval.crossing_upper, rho=rho),
@@ -40,7 +40,7 @@ def from_covariance(C: Array, d: Array, b: float | None, probability: float) -> 
 
 
 def from_correlation(rho: float, checks: int, snr: float, b: float | None, probability: float) -> Sheet:
-    """With CFAR levels every eta is 1, whatever the correlation, so a long interval needs no programs solved."""
+    """The sheet for evenly correlated checks. At CFAR levels every eta is 1, so no quadratic program is solved."""
     shift = np.full(checks, snr)
     return sheet(np.ones(checks), shift, np.full(checks - 1, rho), shift, b, probability)
 

@@ -3,15 +3,15 @@
 from navwatch.errors import InputError
 from navwatch.sim.system import System
 
-MAX_STATES = 256
-MAX_STEPS = 2_000_000
-MAX_GIB = 2
-MAX_THRESHOLDS = 500_000
-MAX_SAMPLES = 100_000_000
+MAX_STATES = 256  # of a system, and as many measurements
+MAX_STEPS = 2_000_000  # of a voyage
+MAX_GIB = 2  # of covariances and gains
+MAX_THRESHOLDS = 500_000  # in a schedule
+MAX_SAMPLES = 100_000_000  # in a study of windows
 
 
 def steps(system: System, duration: float) -> int:
-    """Those of a voyage, whose covariances and gains are all kept."""
+    """The number of steps in a voyage. Raises InputError if their covariances and gains cannot all be kept."""
     m, n = system.H.shape
     each = 8 * (3 * n * n + 2 * m * (n + m)) + 700  # Bytes, with the arrays' own.
     fitting = (MAX_GIB << 30) // each

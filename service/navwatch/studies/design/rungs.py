@@ -13,13 +13,13 @@ from .voyage import Outlook, spaced
 
 
 class Prediction(NamedTuple):
-    rung: float
-    snr: float
-    pd: float
+    rung: float  # s; its age
+    snr: float  # sigmas; the fault's effect on its statistic
+    pd: float  # of one check
 
 
 def predict(system: System, view: Outlook, levels: dict[float, float], k: int) -> Prediction | None:
-    """For the rung that is best placed at step k, given each one's Pfa by its age. None while all are idle."""
+    """SNR and Pd of the best rung at step k, given each rung's Pfa by its age. None while all are idle."""
     elapsed, block, candidates = k * system.dt, np.ix_(view.index, view.index), []
     for age, pfa in levels.items():
         if age > elapsed:

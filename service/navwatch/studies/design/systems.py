@@ -53,7 +53,7 @@ class _SystemFile(Section):
 
 
 def load(name: str) -> System:
-    """`sins`, or the path of a system file."""
+    """The built-in system `sins`, or the one in the file of that name."""
     if name == "sins":
         return sins.system()
     data = read_toml(Path(name))

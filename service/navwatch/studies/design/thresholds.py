@@ -13,8 +13,7 @@ from navwatch.monitor.planning.plan import source_threshold
 from navwatch.report.sheet import Sheet
 from navwatch.stats import cr2, cr2_law, printed, wishart
 
-Form = tuple[str, float, float]
-"""Where a threshold comes from, its value, and the false-alarm probability that it really gives."""
+Form = tuple[str, float, float]  # where a threshold comes from, its value, and the Pfa that it really gives
 
 
 def _printed_cr2(pfa: float, mu: Array) -> Iterator[Form]:

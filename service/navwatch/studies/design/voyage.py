@@ -18,13 +18,13 @@ from . import limits
 
 @dataclass(frozen=True)
 class Outlook:
-    """A sensor's block of P1 and P2, and the mean d(k) of its estimate under a fault, at the times t."""
+    """What a CR2 test can expect over a voyage, with a row for each step."""
 
-    t: Array
-    P1: Array
-    P2: Array
-    d: Array
-    index: list[int]
+    t: Array  # s
+    P1: Array  # the filter's covariance
+    P2: Array  # the reference's covariance
+    d: Array  # the mean of the estimate under the fault
+    index: list[int]  # the states under test
 
     def at(self, k: int) -> tuple[Array, Array]:
         """d in the canonical basis, and mu."""
@@ -33,7 +33,7 @@ class Outlook:
 
 
 def outlook(system: System, states: list[str], duration: float, fault: Fault, anchor: float | None = None) -> Outlook:
-    """The fault is in the first of `states`. The reference starts at `anchor`, or else from the prior."""
+    """Predict a voyage with a fault in the first of `states`. The reference starts at `anchor`, or from the prior."""
     steps, first = limits.steps(system, duration), round(min(anchor or 0, duration) / system.dt)
     if steps < first + 2:
         raise InputError(f"the duration must span at least 2 steps of {system.dt:g} s after any anchor")
