@@ -39,8 +39,6 @@ class Framer:
     def __init__(self, model: Model) -> None:
         self._ids = {key: i for i, key in enumerate(keys(model))}  # each field's number, by subject and name
         self._own = {field: i for (source, field), i in self._ids.items() if not source}
-        self._sources = {name: {field: self._ids[name, field] for field in SOURCE_FIELDS} for name in model.sources}
-        self._subjects = [*model.sensors, *model.sources]
         self._keys, self._reader = frozenset([*self._own, *SECTIONS]), Reader.planned(list(self._ids))
 
     def epoch(self, epoch: Any, complaints: list[Complaint]) -> Array:
@@ -70,16 +68,16 @@ class Framer:
             complaints.append(("shape", "innovations: it must map each source's name to its d and S"))
             innovations = {}
         for name, innovation in innovations.items():
-            if name not in self._sources:
-                complaints.append(self._unknown_source(name))
+            if (name, "d") not in self._ids:
+                complaints.append(self._unknown(name, "d"))
             elif innovation == [] or (isinstance(innovation, dict) and innovation.get("d") == []):
                 continue  # MATLAB's way of saying that there is none.
             elif isinstance(innovation, dict) and innovation.get("d") is not None:
-                for part, field in self._sources[name].items():
+                for part in SOURCE_FIELDS:
                     if innovation.get(part) is not None:
-                        flat += _column(field, innovation[part])
+                        flat += _column(self._ids[name, part], innovation[part])
             elif innovation is not None:
-                flat += (self._sources[name]["d"], MALFORMED, 0.0, 1.0)
+                flat += (self._ids[name, "d"], MALFORMED, 0.0, 1.0)
         self._append_witnesses(flat, epoch.get("witnesses") or {}, complaints)
         return np.frombuffer(struct.pack(f"{len(flat)}d", *flat))
 
@@ -92,26 +90,18 @@ class Framer:
                 if (said := (witness or {}).get(part)) is None:
                     continue
                 if (name, part) not in self._ids:
-                    complaints.append(self._unknown_witness(name, part))
+                    complaints.append(self._unknown(name, part))
                 elif part == "difference" or type(said) in (*_NUMBERS, bool):
                     flat += _column(self._ids[name, part], said)
                 else:
                     complaints.append(("shape", f"{field_name((name, part))}: it must be true or false"))
 
-    def _unknown_witness(self, name: str, part: str) -> Complaint:
-        known = [subject for subject in self._subjects if (subject, part) in self._ids]
-        what = "sensor" if part == "difference" else "sensor or source"
-        field = field_name((name or '""', part))
-        return "unknown_source", f"{field}: the model has no such {what}; {suggest(name, known)}"
-
     def batch(self, batch: Batch, complaints: list[Complaint]) -> Array:
         parts: list[Any] = [struct.pack("d", batch.n)]
         for key, (shape, data, at) in batch.columns.items():
             if (field := self._ids.get(key)) is None:
-                if key[1] == "d":
-                    complaints.append(self._unknown_source(key[0]))
-                elif key[1] in WITNESS_FIELDS:
-                    complaints.append(self._unknown_witness(*key))
+                if key[1] in ("d", *WITNESS_FIELDS):
+                    complaints.append(self._unknown(*key))
                 continue
             count = batch.n if at is None else len(at)
             if data.size == 0:
@@ -122,9 +112,12 @@ class Framer:
             parts.append(data)
         return np.frombuffer(b"".join(parts))
 
-    def _unknown_source(self, name: str) -> Complaint:
-        field = field_name((name or '""', "d")).removesuffix(".d")
-        return "unknown_source", f"{field}: the model has no such source; {suggest(name, self._sources)}"
+    def _unknown(self, name: str, part: str) -> Complaint:
+        """The complaint about an innovation or a witness of a subject that the model does not have."""
+        known = [subject for subject, field in self._ids if field == part]
+        what = {"d": "source", "difference": "sensor", "flagged": "sensor or source"}[part]
+        field = field_name((name or '""', part)).removesuffix(".d")
+        return "unknown_source", f"{field}: the model has no such {what}; {suggest(name, known)}"
 
 
 def _column(field: int, value: Any) -> list[float]:
