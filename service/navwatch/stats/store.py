@@ -41,31 +41,24 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def stored(name: str, make: Callable[[], Array]) -> Array:
-    def saved() -> bytes:
-        np.save(content := io.BytesIO(), make())
-        return content.getvalue()
-
-    return np.asarray(np.load(io.BytesIO(_stored_bytes(name, saved))))
-
-
-def stored_number(name: str, probability: float, make: Callable[[], float]) -> float:
-    content = _stored_bytes(f"{name}-{float(probability).hex()}.table", lambda: float(make()).hex().encode())
-    return float.fromhex(content.decode())
-
-
-def _stored_bytes(name: str, make: Callable[[], bytes]) -> bytes:
+    """The table of that name from disk, or else from `make`, and then saved."""
     for folder in folders():
         with contextlib.suppress(OSError):
             data = (folder / name).read_bytes()
             if data[:_CHECKSUM_BYTES] == _checksum(name, data[_CHECKSUM_BYTES:]):
-                return data[_CHECKSUM_BYTES:]
-    content = make()
+                return np.asarray(np.load(io.BytesIO(data[_CHECKSUM_BYTES:])))
+    table, content = make(), io.BytesIO()
+    np.save(content, table)
     for folder in folders():
-        if _write(folder / name, _checksum(name, content) + content):
+        if _write(folder / name, _checksum(name, content.getvalue()) + content.getvalue()):
             if next(_written) % 100 == 0:
                 _prune(folder)
             break
-    return content
+    return table
+
+
+def stored_number(name: str, probability: float, make: Callable[[], float]) -> float:
+    return float(stored(f"{name}-{float(probability).hex()}.table", lambda: np.array(make())))
 
 
 def _prune(folder: Path) -> None:
