@@ -1,4 +1,4 @@
-"""All the nodes, and the door through which every message reaches one. The service and replay both use it."""
+"""All the nodes, and the one way in for their messages. The service, replay and the Python interface share it."""
 
 import itertools
 from collections.abc import Mapping
@@ -23,13 +23,14 @@ from .view import NodeView
 
 __all__ = ["NOTHING_NEW", "Fleet", "Outputs"]
 
-NOTHING_NEW = object()
+NOTHING_NEW = object()  # in place of a model message that needs no new plan
 
 
 class Fleet:
-    """No method raises on account of a message. A payload is bytes, or what JSON bytes would decode to.
+    """Takes each message to its node, and groups the nodes into vehicles. A bad message is counted, and never raises.
 
-    A node is given by its name. Apart from `node` and `receive`, methods need it to be among `nodes` already.
+    A payload is bytes, or what JSON bytes would decode to. A node is given by its name. Apart from `node` and
+    `receive`, methods need it to be among `nodes` already.
     """
 
     def __init__(self, rules: Rules | None = None, outputs: Outputs | None = None) -> None:
@@ -37,20 +38,16 @@ class Fleet:
         self._nodes: dict[str, Node] = {}
         self._views: dict[str, NodeView] = {}
         self.nodes: Mapping[str, NodeView] = MappingProxyType(self._views)
-        self.strays = {"bad_name": 0, "limit": 0}
-        """Messages that could not be given a node, by reason."""
-        self.seqs: dict[str, int] = {}
-        """The last alarm seq of nodes that are not here now, so that it goes on rising if they come back."""
+        self.strays = {"bad_name": 0, "limit": 0}  # messages that could not be given a node, by reason
+        self.seqs: dict[str, int] = {}  # the last alarm seq of each removed node, to count on from if it comes back
         self._ledger = IncidentLedger({})
-        self.incidents: Mapping[str, Incident] = MappingProxyType(self._ledger.incidents)
-        """Each vehicle's last incident message."""
+        self.incidents: Mapping[str, Incident] = MappingProxyType(self._ledger.incidents)  # each vehicle's last message
         self._vehicles: dict[str, Vehicle] = {}
-        self._aboard: dict[str, Vehicle] = {}
-        """By the name of a node."""
+        self._vehicle_of: dict[str, Vehicle] = {}  # by the name of a node
 
     @property
     def least_seq(self) -> int:
-        """New nodes and incidents count on from here."""
+        """The seq from which new nodes and incidents count on."""
         return self._ledger.least_seq
 
     @least_seq.setter
@@ -65,7 +62,7 @@ class Fleet:
             check_name(name, "topic: the node name")
             self.rules.limits.check("nodes", len(self._nodes) + 1, f"topic: with {name}, the number of nodes")
         except ValueError as error:
-            reason = "limit" if isinstance(error, OverLimitError) else "bad_name"
+            reason = _reason(error, "bad_name")
             self.strays[reason] += 1
             self.outputs.problem("", reason, str(error))
             return None
@@ -93,33 +90,30 @@ class Fleet:
         node, limits = self._nodes[name], self.rules.limits
         node.off = False
         try:
-            if type(payload) is bytes:
-                payload = self.decode(payload, batches=True)
-            if type(payload) is codec.Batch:
-                limits.check("batch", payload.n, "the number of epochs in the message")
-            elif type(payload) is list:
-                limits.check("batch", len(payload), "the number of epochs in the message")
+            payload = self.decode(payload, batches=True)
+            if type(payload) in (codec.Batch, list):
+                count = len(payload) if type(payload) is list else payload.n
+                limits.check("batch", count, "the number of epochs in the message")
         except ValueError as error:
             return node.refuse(_reason(error, "malformed"), f"epoch: {error}")
         if type(payload) is codec.Batch:
             node.take_batch(payload)
-        elif type(payload) is list:
-            for epoch in payload:
-                node.take_epoch(epoch)
         else:
-            node.take_epoch(payload)
+            for epoch in payload if type(payload) is list else (payload,):
+                node.take_epoch(epoch)
         if (now := self.outputs.now()) is not None:
             node.note_arrival(now)
 
     def take_command(self, name: str, payload: Any) -> None:
-        node = self._nodes[name]
+        """Decode a command message and `obey` it. One that is refused is counted as a problem."""
         try:
-            node.command(Command.model_validate(self.decode(payload) if type(payload) is bytes else payload))
+            self.obey(name, Command.model_validate(self.decode(payload)))
         except ValueError as error:
-            node.complain("command", f"command: {explain(error) if isinstance(error, ValidationError) else error}")
+            cause = explain(error) if isinstance(error, ValidationError) else error
+            self.complain(name, "command", f"command: {cause}")
 
     def obey(self, name: str, command: Command) -> None:
-        """For an operator who is waiting for the answer. Raises ValueError if the command does not apply."""
+        """Carry out an operator's command. Raises ValueError if it does not apply."""
         self._nodes[name].command(command)
 
     def switch_off(self, name: str) -> None:
@@ -129,8 +123,7 @@ class Fleet:
         """The decoded model message, or NOTHING_NEW if there is nothing to do about it."""
         node = self._nodes[name]
         try:
-            published = self.decode(payload) if type(payload) is bytes else payload
-            if published is None:
+            if (published := self.decode(payload)) is None:
                 raise ValueError("a model must be a JSON object")
         except ValueError as error:
             self.install(name, None, error)
@@ -138,14 +131,14 @@ class Fleet:
         return NOTHING_NEW if node.runtime and published == node.published and not node.model_problem else published
 
     def prepare(self, name: str, published: Any) -> Plan | ValueError:
-        """The slow part of taking a model. It changes nothing, so it may run in another thread."""
+        """Plan a model, or return why not. This is slow but changes nothing, so it may run in another thread."""
         try:
             return self.rules.plan(name, published)
         except ValueError as error:
             return error
 
     def install(self, name: str, published: Any, plan: Plan | ValueError, saved: dict[str, Any] | None = None) -> None:
-        """A refused model leaves the node on the one that it had."""
+        """Start a node on what `prepare` gave, from a checkpoint if `saved`. A refusal leaves it on its old model."""
         node = self._nodes[name]
         if isinstance(plan, ValueError):
             node.model_problem = str(plan)
@@ -183,15 +176,15 @@ class Fleet:
         self._nodes[name].shed += 1
 
     def adopt(self, alarm: Alarm) -> bool:
-        """Take over an event of an earlier run, unless a later one is known."""
+        """Take over an alarm event of an earlier run, unless a later one is known. Returns whether it was taken."""
         node = self._nodes[alarm.node]
         if adopted := node.book.adopt(alarm):
             node.follow_book()
-            self._aboard[node.name].join(node)
+            self._vehicle_of[node.name].join(node)
         return adopted
 
     def adopt_incident(self, incident: Incident) -> bool:
-        """Likewise. Its vehicle need have no node yet."""
+        """As `adopt`, for an incident message. Its vehicle need have no node yet."""
         known = self._ledger.incidents.get(incident.vehicle)
         if adopted := known is None or known.seq < incident.seq:
             self._ledger.incidents[incident.vehicle] = incident
@@ -223,22 +216,24 @@ class Fleet:
         return peaks
 
     def _join(self, node: Node, vehicle: str) -> None:
-        """A node whose model names no vehicle is its own."""
-        if node.name in self._aboard and self._aboard[node.name].name != vehicle:
+        """Put a node on a vehicle, taking it off any other."""
+        if node.name in self._vehicle_of and self._vehicle_of[node.name].name != vehicle:
             self._leave(node)
         if vehicle not in self._vehicles:
             self._vehicles[vehicle] = Vehicle(vehicle, self.outputs, self._ledger)
-        self._aboard[node.name] = self._vehicles[vehicle]
-        self._aboard[node.name].join(node)
+        self._vehicle_of[node.name] = self._vehicles[vehicle]
+        self._vehicle_of[node.name].join(node)
 
     def _leave(self, node: Node) -> None:
-        vehicle = self._aboard.pop(node.name)
+        vehicle = self._vehicle_of.pop(node.name)
         vehicle.leave(node)
         if not vehicle.nodes:
             del self._vehicles[vehicle.name]
 
-    def decode(self, payload: bytes, *, batches: bool = False) -> Any:
-        """Within the limits. Raises ValueError."""
+    def decode(self, payload: Any, *, batches: bool = False) -> Any:
+        """Decode a payload that is still bytes. Raises ValueError if it is malformed or over a limit."""
+        if type(payload) is not bytes:
+            return payload
         limits = self.rules.limits
         if len(payload) > limits.payload_bytes:
             limits.check("payload_bytes", len(payload), "the size of the payload in bytes")

@@ -20,11 +20,9 @@ from .intake.validation import Complaint
 from .node_runtime import NodeRuntime
 from .planning.plan import Plan
 
-STUCK_RUN = 10
-"""This many late epochs running, with none usable between, raise the data alarm: the node's clock has stuck."""
-LATE_RUN = 300
-"""The same, where their times differ, as those of a late burst do."""
-_QUIET: dict[Kind | None, str] = {
+STUCK_EPOCHS_TO_ALARM = 10  # epochs running with one time that raise the data alarm: the node's clock has stuck
+LATE_EPOCHS_TO_ALARM = 300  # late epochs running that raise it where their times differ, as those of a late burst do
+_WHY_CLEARED: dict[Kind | None, str] = {
     "data": "the data has been sound",
     "innovation": "its tests have been quiet",
     "drift": "its tests have been quiet, and its estimate where a healthy sensor's could be,",
@@ -37,33 +35,31 @@ def _ignore(*_: object) -> None:
 
 @dataclass
 class Outputs:
-    """Where the monitor's results go. It has no clock of its own; `now` gives wall time where there is one."""
+    """Where the monitor's results go, and its only source of wall time."""
 
-    alarm: Callable[[Alarm], None] = _ignore
-    problem: Callable[[str, str, str], None] = _ignore
-    """Takes the node, the reason under which the problem is counted, and its description."""
-    trace: Callable[[dict[str, Any]], None] | None = None
-    now: Callable[[], float | None] = _ignore
-    incident: Callable[[Incident], None] = _ignore
+    alarm: Callable[[Alarm], None] = _ignore  # takes each alarm event
+    problem: Callable[[str, str, str], None] = _ignore  # takes the node, the reason to count it under, and the words
+    trace: Callable[[dict[str, Any]], None] | None = None  # takes each check's statistic and threshold
+    now: Callable[[], float | None] = _ignore  # s since 1970; gives wall time, or None in a replay
+    incident: Callable[[Incident], None] = _ignore  # takes each incident message
 
 
 class Node:
+    """Runs one filter's epochs through the kernel, and turns what it finds into alarms and problems."""
+
     def __init__(self, name: str, outputs: Outputs) -> None:
-        self.name, self._outputs = name, outputs
+        self.name, self._outputs, self._tracing = name, outputs, outputs.trace is not None
         self.book = AlarmBook(name, outputs.alarm, outputs.now, self._finding)
-        self.runtime: NodeRuntime | None = None
-        """None until it has a model."""
-        self.published: Any = None
-        """The model message as the node sent it."""
-        self.off = False
-        """It has said that it is leaving, and has sent no epoch since."""
-        self.rejected = self.shed = 0
-        self.messages: Counter[str] = Counter()
-        self.rejects: Counter[str] = Counter()
+        self.runtime: NodeRuntime | None = None  # None until it has a model
+        self.published: Any = None  # the model message as the node sent it
+        self.off = False  # it has said that it is leaving, and has sent no epoch since
+        self.rejected = 0  # epochs and other messages that had a problem, even if a part was used
+        self.shed = 0  # messages that the service dropped for want of capacity
+        self.messages: Counter[str] = Counter()  # messages received, by kind
+        self.rejects: Counter[str] = Counter()  # problems, by reason
         self.last_problem: str | None = None
-        self.model_problem: str | None = None
-        self.ignored: list[str] = []
-        """Keys of the model that mean nothing, and so may be misspelt."""
+        self.model_problem: str | None = None  # why its latest model was refused
+        self.ignored: list[str] = []  # a sentence for each key of the model that means nothing, and so may be misspelt
 
     @property
     def t(self) -> float | None:
@@ -90,7 +86,6 @@ class Node:
         stored = stored or (self.runtime.dump() if self.runtime else {})
         runtime = self._use(NodeRuntime(plan, stored))
         runtime.state.review = runtime.state.review or 2  # Its alarms may have no incident yet, or that no alarms.
-        self.model_problem = None
         self.follow_book()
         for alarm in self.book.active():
             if self.kind(alarm.subject) != alarm.kind:
@@ -103,13 +98,12 @@ class Node:
 
     def _use(self, runtime: NodeRuntime) -> NodeRuntime:
         self.runtime = runtime
-        self._tracing = self._outputs.trace is not None
         self._traced = list(runtime.all_tests()) if self._tracing else []
         self._traced_checks = [test.checks for _, _, test in self._traced]
         return runtime
 
     def _change_device(self, runtime: NodeRuntime, role: str) -> None:
-        """The old device's past says nothing of the new. A role that names no subject may be any sensor's."""
+        """Rearm the subjects whose device was changed. If the role names none, take it as a reset of every sensor."""
         named = [name for name in runtime.subjects if runtime.role(name) == role]
         for name in named:
             runtime.rearm(name)
@@ -119,7 +113,7 @@ class Node:
             sensor.state.declared = True
 
     def follow_book(self) -> None:
-        """The journal is later than any checkpoint, so the book decides which alarms are active."""
+        """Set the latches as the alarm book has them, since the journal is later than any checkpoint."""
         if self.runtime is None:
             return
         for name, latch in self.runtime.latches.items():
@@ -137,19 +131,16 @@ class Node:
             frame = runtime.plan.framer.epoch(epoch, complaints)
         except NoTimeError as error:
             return self.refuse("malformed", str(error))
-        outcome = advance(runtime.state, frame, 0, self._tracing)
-        if outcome or complaints:
-            self._attend(runtime, frame, outcome, complaints)
+        self._run(runtime, frame, complaints)
 
     def take_batch(self, batch: Batch) -> None:
         if (runtime := self.runtime) is None:
             return self._no_model(batch.n)
         complaints: list[Complaint] = []
-        frame = runtime.plan.framer.batch(batch, complaints)
-        self._attend(runtime, frame, advance(runtime.state, frame, 0, self._tracing), complaints)
+        self._run(runtime, runtime.plan.framer.batch(batch, complaints), complaints)
 
     def note_arrival(self, now: float) -> None:
-        """An epoch message has just been run."""
+        """Note the wall time at which an epoch message was run, to compare the node's clock with."""
         if (runtime := self.runtime) and runtime.timekeeper.arrivals.is_due(now) and self.epochs:
             runtime.timekeeper.arrivals.note(now, runtime.clock.t)
             runtime.state.unit.pace = runtime.timekeeper.arrivals.pace
@@ -158,13 +149,13 @@ class Node:
         self._count([(reason, text)])
 
     def refuse(self, reason: str, text: str) -> None:
-        """An epoch message of which nothing could be used."""
+        """Count an epoch message of which nothing could be used. Several running raise the data alarm."""
         self.complain(reason, text)
         if self.runtime:
             self._refused(self.runtime, self.runtime.plan.detection.confirm)
 
     def command(self, command: Command) -> None:
-        """Raises ValueError if the command does not apply."""
+        """Carry out an operator's command. Raises ValueError if it does not apply."""
         subject, by, book = command.subject, command.by, self.book
         kind = self.kind(subject) or (book.alarms[subject].kind if subject in book.alarms else None)
         if kind is None:
@@ -188,9 +179,10 @@ class Node:
         self.complain("no_model", f"epoch: not monitored, since {cause}; publish a model, or give one in the settings")
         self.rejected += epochs - 1
 
-    def _attend(self, runtime: NodeRuntime, frame: Array, outcome: int, complaints: list[Complaint]) -> None:
-        """Deal with each epoch at which the kernel stops, and set it going again."""
-        while outcome:
+    def _run(self, runtime: NodeRuntime, frame: Array, complaints: list[Complaint]) -> None:
+        """Run a frame's epochs. Deal with each at which the kernel stops, and set it going again."""
+        first = 0
+        while outcome := advance(runtime.state, frame, first, self._tracing):
             k, why = divmod(outcome, OUTCOMES)
             again = why == ODD_TIME and self._admit(runtime)
             if why != ODD_TIME:
@@ -198,15 +190,16 @@ class Node:
                 complaints = []
             if runtime.state.signatures.wanted:
                 runtime = self._use(NodeRuntime(runtime.plan, runtime.dump(), signatures=True))
-            outcome = advance(runtime.state, frame, k if again else k + 1, self._tracing)
+            first = k if again else k + 1
         self._count(complaints)
 
     def _admit(self, runtime: NodeRuntime) -> bool:
+        """Decide whether to run an epoch whose time is out of step. Lasting refusals raise the data alarm."""
         complaints: list[Complaint] = []
         admitted = runtime.timekeeper.admit(runtime.state.epoch, self._outputs.now(), complaints)
         self._count(complaints)
         if not (admitted or runtime.timekeeper.is_redelivery(runtime.state.epoch)):
-            late_run = STUCK_RUN if runtime.timekeeper.stuck else LATE_RUN
+            late_run = STUCK_EPOCHS_TO_ALARM if runtime.timekeeper.stuck else LATE_EPOCHS_TO_ALARM
             self._refused(runtime, runtime.plan.detection.confirm if complaints[-1][0] == "time" else late_run)
         if runtime.timekeeper.losses.lasting and (complaints or runtime.clock.restarted):
             self._keep_data_alarm(
@@ -230,6 +223,7 @@ class Node:
             self._keep_data_alarm(runtime, f"{self.last_problem}. No test is running")
 
     def _keep_data_alarm(self, runtime: NodeRuntime, cause: str) -> None:
+        """Raise the data alarm, or if it is active, start its quiet time again."""
         runtime.latches["data"].quiet = -1.0
         if not runtime.latches["data"].active:
             self.book.raise_all(self.t, [self._data_alarm(runtime, cause)])
@@ -240,6 +234,7 @@ class Node:
         return "data", "data", {"message": message, "onset": self.t}
 
     def _report(self, runtime: NodeRuntime, complaints: list[Complaint]) -> None:
+        """Pass on all that the last epoch brought: its checks, its flaws, and the alarms that it raised or cleared."""
         if self._outputs.trace:
             self._trace(self._outputs.trace)
         if (unit := runtime.state.unit.wrong) and not runtime.latches["data"].active:
@@ -252,7 +247,7 @@ class Node:
             if event == RAISE:
                 raised.append((name, "drift" if name in runtime.sensors else "innovation", runtime.alarm_fields(name)))
             elif event == CLEAR:
-                quiet = _QUIET[self.kind(name)]
+                quiet = _WHY_CLEARED[self.kind(name)]
                 self.book.clear(name, self.t, f"{quiet} for {max(latch.clear_time, round(latch.settle)):g} s")
         if raised:
             self.book.raise_all(self.t, raised)
@@ -260,6 +255,7 @@ class Node:
             self.book.incident_tie.review()
 
     def _report_flaws(self, runtime: NodeRuntime, complaints: list[Complaint]) -> list[tuple[str, Kind, Fields]]:
+        """Add the subjects' flaws to `complaints`. Returns the data alarm, if they confirm a new one."""
         confirmed = {}
         for name, subject in runtime.subjects.items():
             flaw = subject.state.flaw

@@ -25,23 +25,22 @@ from .subjects.wording import Display
 
 
 class NodeRuntime:
+    """A node's live state. It is made afresh for a new model, and when the node first needs room for signatures."""
+
     def __init__(self, plan: Plan, stored: dict[str, Any] | None = None, *, signatures: bool = False) -> None:
         signatures = signatures or checkpoint.has_signatures(plan, stored or {})
         self.plan, self.state = plan, (plan.layout_with_signatures if signatures else plan.layout).new()
         if stored:
             checkpoint.restore(self.state, plan, stored)
         self.clock = self.state.clock
-        self.timekeeper = Timekeeper(
-            self.clock, self.state, partial(_runs_on, self.state), partial(_is_copy, self.state)
-        )
+        estimates_run_on, is_copy = partial(_runs_on, self.state), partial(_is_copy, self.state)
+        self.timekeeper = Timekeeper(self.clock, self.state, estimates_run_on, is_copy)
         self.sensors = dict(zip(plan.sensors, self.state.sensors, strict=True))
         self.sources = dict(zip(plan.sources, self.state.sources, strict=True))
         self.subjects: dict[str, WatchedSensor | WatchedSource] = {**self.sensors, **self.sources}
         self.latches: dict[str, Latch] = {name: subject.latch for name, subject in self.subjects.items()}
-        self.tests = {
-            name: dict(zip(plan.roles[name], self.latches[name].tests, strict=True)) for name in self.subjects
-        }
-        """Those that are not off, by subject and name."""
+        # The tests that are not off, by subject and name.
+        self.tests = {name: dict(zip(plan.roles[name], own.tests, strict=True)) for name, own in self.latches.items()}
         self.latches["data"] = self.state.data.latch
 
     def dump(self) -> dict[str, Any]:
@@ -58,7 +57,7 @@ class NodeRuntime:
 
     @property
     def period(self) -> float:
-        """The usual time between epochs, and no less than the model allows."""
+        """The usual seconds between epochs, and no less than the model allows."""
         return max(self.clock.period, self.clock.least_period)
 
     def role(self, name: str) -> str:
@@ -88,7 +87,7 @@ class NodeRuntime:
         return findings.abated(name, alarming) if alarming else None
 
     def alarm_fields(self, name: str) -> findings.Fields:
-        """For the alarm of a subject whose tests are exceeding."""
+        """The words and figures for the alarm of a subject whose tests are exceeding."""
         subject, setup = self.subjects[name], self.plan.sensors.get(name) or self.plan.sources[name]
         groups = [subject.checks] if isinstance(subject, WatchedSensor) else [subject.raw, subject.whitened]
         fields = findings.alarm_fields(
@@ -103,7 +102,7 @@ class NodeRuntime:
         return fields | {"jumps": jumps}
 
     def overrule(self, name: str, active: bool) -> None:
-        """Set an alarm as the journal has it, which is later than any checkpoint."""
+        """Set a subject's latch whatever its tests say, as when the journal is later than the checkpoint."""
         latch = self.latches[name]
         latch.active, latch.quiet = active, -1.0
         if sensor := self.sensors.get(name):
@@ -131,11 +130,13 @@ class NodeRuntime:
 
 
 def _runs_on(state: NodeState, epochs: float) -> bool | None:
+    """Whether the estimates have moved as if only that many epochs had passed. None if no sensor can tell."""
     answers = {runs_on(sensor.state, epochs) for sensor in state.sensors} - {None}
     return all(answers) if answers else None
 
 
 def _is_copy(state: NodeState) -> bool:
+    """Whether the epoch in hand only repeats the last estimates and innovations."""
     x, sources = state.epoch.x, [source.state for source in state.sources]
     pairs = [(x.values[sensor.state.dynamics.order], sensor.state.x) for sensor in state.sensors if x.present]
     pairs += [(source.sent_d.values[: source.s], source.d) for source in sources if source.sent_d.present]
