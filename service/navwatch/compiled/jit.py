@@ -16,20 +16,18 @@ import numba
 from numba.extending import overload
 from numpy.typing import NDArray
 
-Array = NDArray[Any]
-"""Always of float64; NumPy's stubs cannot follow that through arithmetic."""
+Array = NDArray[Any]  # always of float64; NumPy's stubs cannot follow that through arithmetic
 Function = TypeVar("Function", bound=Callable[..., Any])
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
-_PLAIN = {"error_model": "numpy", "fastmath": {"contract"}}
-"""Multiplications and additions may be fused. NaN and infinity keep their meaning."""
+_PLAIN = {"error_model": "numpy", "fastmath": {"contract"}}  # may fuse multiply and add; NaN and inf keep their meaning
 _kernels: list[Callable[..., Any]] = []
-_shortcuts: ModuleType | None = None
+_shortcuts: ModuleType | None = None  # numba_shortcuts, for as long as it works
 
 
 def _declare(function: Callable[..., Any]) -> None:
-    """A declaration made with the shortcuts lapses if they break."""
+    """Tell Numba of a kernel. A declaration made with the shortcuts lapses if they break."""
     shortcuts = _shortcuts
     options = _PLAIN | (shortcuts.KERNEL_OPTIONS if shortcuts else {})
     overload(function, jit_options=options, strict=False)(lambda *_: function if shortcuts is _shortcuts else None)
@@ -61,7 +59,7 @@ def kernel(function: Function) -> Function:
 
 
 def _type_of(argument: Any) -> Any:
-    """Whether an array is read-only must not matter, or the cache would depend on which came first."""
+    """The argument's Numba type, with every array taken as writable, lest the cache depend on which came first."""
     kind = numba.typeof(argument)
     return kind.copy(readonly=False) if isinstance(kind, numba.types.Array) else kind
 
@@ -72,6 +70,10 @@ class entry(Generic[*Arguments, Result]):  # noqa: N801 - a decorator
     Types are not checked, so every call must pass those of the first, and arrays in C order.
     """
 
+    # Whether garbage collection waits for the compiler, whose millions of objects it would spend a tenth of the time
+    # on. That holds for the whole process, so it is turned off where the process is not navwatch's own.
+    pauses_gc = True
+
     def __init__(self, function: Callable[[*Arguments], Result]) -> None:
         functools.update_wrapper(self, function)
         self._function = function
@@ -81,12 +83,12 @@ class entry(Generic[*Arguments, Result]):  # noqa: N801 - a decorator
         return self._call(*arguments)
 
     def _first_call(self, *arguments: Any) -> Result:
-        collecting = gc.isenabled()
-        gc.disable()  # The compiler makes millions of objects, and looking them over would take a tenth of its time.
+        if pausing := self.pauses_gc and gc.isenabled():
+            gc.disable()
         try:
             self._call = self._compile(tuple(map(_type_of, arguments)))
         finally:
-            if collecting:
+            if pausing:
                 gc.enable()
         return self._call(*arguments)
 

@@ -4,14 +4,14 @@ import contextlib
 import functools
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 import numba
 from llvmlite import binding as llvm
-from numba.core import caching, codegen, compiler
+from numba.core import caching, codegen, compiler, compiler_lock
 
 
 class _Part(codegen.JITCodeLibrary):  # type: ignore[misc]
@@ -58,7 +58,7 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
 
 
 def _gather(library: Any, found: dict[Any, None]) -> None:
-    """Every library that it calls, each after those that it calls in turn."""
+    """Add to `found` every library that `library` calls, each after those that it calls in turn."""
     for part in library._linking_libraries:
         if part not in found:
             if isinstance(part, _Part):
@@ -66,8 +66,8 @@ def _gather(library: Any, found: dict[Any, None]) -> None:
             found[part] = None
 
 
+# Compiler passes that look for array expressions, closures and the like, which kernels do not have.
 _IDLE_PASSES = ("nopython_rewrites", "inline_closure_likes", "inline_overloads", "with_lifting")
-"""They look for array expressions, closures and the like, which kernels do not have."""
 
 
 class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
@@ -87,27 +87,51 @@ class _WholeCompiler(_PartCompiler):
     library = _Whole
 
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        """No kernel uses a negative index, and allowing for one would take a sixth of their time."""
+        """Compile an entry and its kernels with no care for negative indices, which would take a sixth of their time.
+
+        Numba keeps the functions of its own that it compiles meanwhile, and a host program's code may get them later.
+        So those are indexed as usual, and the subroutines, which it would reuse whatever their options, are kept apart.
+        """
         from numba.np import arrayobj  # Only the compiler needs it.
 
-        wrapping = arrayobj.fix_integer_index
-        arrayobj.fix_integer_index = lambda context, builder, kind, i, _: context.cast(builder, i, kind, numba.intp)
+        wrapping, subroutines = arrayobj.fix_integer_index, self.state.targetctx.cached_internal_func
+
+        def fix_index(context: Any, builder: Any, kind: Any, index: Any, size: Any) -> Any:
+            if isinstance(context.active_code_library, _Part | _Whole):
+                return context.cast(builder, index, kind, numba.intp)
+            return wrapping(context, builder, kind, index, size)
+
+        hosts = dict(subroutines)
+        subroutines.clear()
         try:
-            return super().compile_extra(function)
+            with _replaced(arrayobj, "fix_integer_index", fix_index):
+                return super().compile_extra(function)
         finally:
-            arrayobj.fix_integer_index = wrapping
+            subroutines.clear()
+            subroutines.update(hosts)
 
 
+@contextlib.contextmanager
+def _replaced(module: Any, name: str, value: Any) -> Iterator[None]:
+    """Change one of Numba's globals for a while, during which no other thread can compile."""
+    with compiler_lock.global_compiler_lock:
+        before = getattr(module, name)
+        setattr(module, name, value)
+        try:
+            yield
+        finally:
+            setattr(module, name, before)
+
+
+# Kernels never allocate, so reference counting is off: it would cost more than the arithmetic.
 _ENTRY_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "pipeline_class": _WholeCompiler}
-"""Kernels never allocate, so reference counting is off: it would cost more than the arithmetic."""
 KERNEL_OPTIONS = _ENTRY_OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": _PartCompiler}
-_compiled: list[Any] = []
-"""A dispatcher owns its machine code, and so must outlive every call."""
+_dispatchers: list[Any] = []  # each owns its machine code, and so must outlive every call
 
 
 @functools.cache
 def _source_digest() -> bytes:
-    """Numba watches only an entry's own file, and would go on running stale copies of the kernels that it calls."""
+    """Hash every file with compiled code in it. Numba watches only an entry's own, and would run stale kernels."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode() + Path(__file__).read_bytes())
     for path in sorted([*package.glob("compiled/*.py"), *package.glob("stats/*.py"), *package.glob("monitor/**/*.py")]):
@@ -150,7 +174,7 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _CacheImpl
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba would first load all that its compiler needs, which takes a third of a second."""
+        """Load an entry without first loading all that the compiler needs, which takes a third of a second."""
         try:
             return self._load_overload(sig, target_context)
         except Exception:  # A cache file cut short by a power loss: compile again.
@@ -164,11 +188,12 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 
 def compile_entry(function: Callable[..., Any], signature: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    """Returns the machine code itself, since choosing it by the arguments' types would take a microsecond."""
-    dispatcher: Any = numba.njit(function, **options, **_ENTRY_OPTIONS)
-    dispatcher._cache = _Cache(function)
-    _compiled.append(dispatcher)
-    return dispatcher.compile(signature)
+    """Compile or load an entry, and return its machine code: a dispatcher would add a microsecond to each call."""
+    with _replaced(numba.config, "DISABLE_JIT", 0):  # A host's test suite may set it, but entries cannot run as Python.
+        dispatcher: Any = numba.njit(function, **options, **_ENTRY_OPTIONS)
+        dispatcher._cache = _Cache(function)
+        _dispatchers.append(dispatcher)
+        return dispatcher.compile(signature)
 
 
 def wants_compiling(function: Callable[..., Any]) -> bool:
