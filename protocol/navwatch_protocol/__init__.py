@@ -4,9 +4,9 @@ The names listed here are the public Python interface. Submodules are internal.
 """
 
 from .codec import encode_batch
-from .messages import Alarm, Command, Epoch, Incident, Status
+from .messages import Alarm, Command, Epoch, Incident, Status, Untested
 from .model import Model
 from .publisher import Publisher
 from .topics import topic
 
-__all__ = ["Alarm", "Command", "Epoch", "Incident", "Model", "Publisher", "Status", "encode_batch", "topic"]
+__all__ = ["Alarm", "Command", "Epoch", "Incident", "Model", "Publisher", "Status", "Untested", "encode_batch", "topic"]

@@ -20,7 +20,7 @@ class Address(NamedTuple):
 
 
 def parse_url(url: str) -> Address:
-    """Raises ValueError, and never repeats the URL in it: a URL may hold a password."""
+    """Split a broker's URL. Raises ValueError, which never repeats the URL: it may hold a password."""
     problem = ValueError("a broker URL looks like mqtt://host:1883, or mqtts://host:8883 for TLS")
     try:
         parts = urlsplit(url)

@@ -15,14 +15,13 @@ SCALAR_FIELDS = ("t", "seq", "boot", "reset", "at_rest")
 ARRAY_FIELDS = ("x", "P", "phi", "Q", "B", "P_prior")
 SOURCE_FIELDS = ("d", "S", "R", "H")
 WITNESS_FIELDS = ("flagged", "difference")
-SECTIONS = {"innovations": SOURCE_FIELDS, "witnesses": WITNESS_FIELDS}
-"""The parts of an epoch that map each subject's name to its fields."""
-NUMBER_FIELDS = (*SCALAR_FIELDS, "flagged")
+SECTIONS = {"innovations": SOURCE_FIELDS, "witnesses": WITNESS_FIELDS}  # an epoch's parts that go by subject
+NUMBER_FIELDS = (*SCALAR_FIELDS, "flagged")  # all that hold one number or flag
 
-Key = tuple[str, str]
-"""(subject, field). The subject is empty for the epoch's own fields."""
+Key = tuple[str, str]  # (subject, field); the subject is empty for the epoch's own fields
 
 _strict_json = msgspec.json.Decoder().decode
+# What printf writes and JSON lacks: its words for NaN and infinity, and a comma after the last item.
 _PRINTED = re.compile(
     r"""(?P<text>"(?:[^"\\]|\\.)*"?)
       | (?P<nan>[-+]?(?:nan(?:\(\w{0,20}\))?|1\.\#(?:qnan|snan|ind)0*))
@@ -30,19 +29,18 @@ _PRINTED = re.compile(
       | (?<=[\w"\]}]),(?=\s*[\]}])""",
     re.IGNORECASE | re.VERBOSE | re.DOTALL,
 )
-"""What printf writes and JSON lacks: its words for NaN and infinity, and a comma after the last item."""
 
 
 class Column(NamedTuple):
-    """One field of a batch: a value of `shape` for each epoch listed in `at`, or for all of them if that is None."""
+    """One field of a batch."""
 
-    shape: tuple[int, ...]
-    data: NDArray[np.float64]
-    at: NDArray[np.uint32] | None
+    shape: tuple[int, ...]  # of one epoch's value
+    data: NDArray[np.float64]  # the values, row by row, one epoch after another
+    at: NDArray[np.uint32] | None  # the numbers of the epochs that have it; None if all do
 
 
 class Batch(NamedTuple):
-    n: int
+    n: int  # epochs
     columns: dict[Key, Column]
 
 
@@ -79,11 +77,13 @@ def encode_json(message: Any) -> bytes:
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
     raise TypeError(f"cannot send a value of type {type(value).__name__}")
 
 
 def is_batch(payload: bytes) -> bool:
-    """A batch is a MessagePack map, and no JSON text begins with such a byte."""
+    """Whether it begins as a MessagePack map does, and as no JSON text can."""
     return bool(payload) and (payload[0] & 0xF0 == 0x80 or payload[0] in (0xDE, 0xDF))
 
 

@@ -14,7 +14,7 @@ Event = Literal["raised", "cleared", "acknowledged", "shelved", "unshelved"]
 Thresholds = Literal["exact", "learning", "learnt", "given", "calibrated"]
 Health = Literal["ok", "degraded", "blind", "alarm"]
 
-LONGEST_SHELF = 7 * 86400
+LONGEST_SHELF = 7 * 86400  # s; the longest that an alarm may be shelved for
 
 
 class _Message(BaseModel):
@@ -197,6 +197,15 @@ class Status(_Message):
     )
     incident: Incident | None = Field(None, description="The vehicle's, while one is open.")
     notes: list[str] = Field([], description="Anything else that limits what the tests are worth.")
+
+
+class Untested(_Message):
+    """A subject that could alarm, and that a replay never tested, lost on the way, or did not watch at the end."""
+
+    node: Name
+    subject: Name | None = Field(description="Null for a node that has no tests at all.")
+    checks: int = Field(description="The most that any of its alarming tests made; 0 if it was never tested.")
+    reason: str
 
 
 class Command(_Message):

@@ -73,7 +73,7 @@ class _Subject(_Part):
         return bool(self.model_fields_set & {"sigma_scale", "correlation", "levels"})
 
     def level(self, key: str, width: int) -> list[float]:
-        """For each axis or channel. The last that is given serves for any after it."""
+        """The factor on a threshold for each axis or channel. The last that is given serves for any after it."""
         given = self.levels.get(key, [1.0])
         return [given[min(i, len(given) - 1)] for i in range(width)]
 

@@ -13,21 +13,21 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from .address import DEFAULT_URL, parse_url
-from .codec import ARRAY_FIELDS, SOURCE_FIELDS, WITNESS_FIELDS, Key, encode_batch, encode_json, epoch_fields
-from .messages import Witness
+from .building import Innovations, Witnesses, epoch_message, model_message
+from .codec import Key, encode_batch, encode_json, epoch_fields
 from .model import Model
 from .tls import advice
 from .topics import DEFAULT_PREFIX, check_name, check_prefix, topic
 
 _log = logging.getLogger("navwatch_protocol")
-_MAX_QUEUED = 10_000
-_IN_FLIGHT = 20
-_FAREWELL = 1.0
+_MAX_QUEUED = 10_000  # messages that may wait for the broker
+_MAX_IN_FLIGHT = 20  # messages that may be sent and not yet acknowledged
+_LEAVING_TIMEOUT = 1.0  # s; how long to wait for the broker to take the `leaving` message
 _Self = TypeVar("_Self")  # Python 3.10 has no typing.Self.
 
 
@@ -58,19 +58,17 @@ class Publisher:
         self._model_topic = topic(check_name(node, "the node name"), "model", prefix=check_prefix(prefix))
         self._epoch_topic = topic(node, "epoch", prefix=prefix)
         self._leaving_topic = topic(node, "leaving", prefix=prefix)
-        self._model = _model_payload(model)
+        self._model = encode_json(model_message(model))
         self._batch, self._max_age = batch, max_age
         self._boot, self._seq = secrets.randbits(48), 0
-        self._pending: list[dict[str, Any]] = []
-        self._shapes: dict[Key, tuple[int, ...]] = {}
-        self._due = 0.0
-        self._queue: deque[tuple[bytes, int]] = deque()
-        """Payloads, each with its number of epochs."""
+        self._pending: list[dict[str, Any]] = []  # the epochs of the batch that is being gathered
+        self._shapes: dict[Key, tuple[int, ...]] = {}  # of their arrays; a change ends the batch
+        self._due = 0.0  # s, monotonic; when that batch must go
+        self._queue: deque[tuple[bytes, int]] = deque()  # payloads, each with its number of epochs
         self._lock, self._wake = threading.Lock(), threading.Event()
         self._closed = self._stopped = self._ready = False
-        self._model_id: int | None = None
-        self._failure = ""
-        """Why the last try at connecting failed."""
+        self._model_id: int | None = None  # MQTT's id of the model message; epochs wait until it is acknowledged
+        self._failure = ""  # why the last try at connecting failed
         self._sent = self._confirmed = self._models_sent = 0
 
         self._client = client = Client(CallbackAPIVersion.VERSION2)
@@ -94,33 +92,21 @@ class Publisher:
         t: float,
         x: ArrayLike | None = None,
         P: ArrayLike | None = None,
-        innovations: Mapping[str, tuple[ArrayLike, ArrayLike] | Mapping[str, ArrayLike]] | None = None,
+        innovations: Innovations | None = None,
         *,
         reset: bool = False,
         phi: ArrayLike | None = None,
         Q: ArrayLike | None = None,
         B: ArrayLike | None = None,
         P_prior: ArrayLike | None = None,
-        witnesses: Mapping[str, Witness | Mapping[str, Any]] | None = None,
+        witnesses: Witnesses | None = None,
     ) -> None:
         """Send one epoch. Each source is a pair `(d, S)`, or a mapping that may add `R` and `H`.
 
         A witness, by the name of its sensor or source, has `flagged`, `difference` or both.
         The arrays are copied, and `x`, `d` and `difference` may be column vectors.
         """
-        epoch: dict[str, Any] = {
-            "t": float(t),
-            **_arrays(dict(zip(ARRAY_FIELDS, (x, P, phi, Q, B, P_prior), strict=True))),
-        }
-        if innovations:
-            epoch["innovations"] = {
-                name: _arrays(value if isinstance(value, Mapping) else dict(zip(SOURCE_FIELDS, value, strict=False)))
-                for name, value in innovations.items()
-            }
-        if witnesses:
-            epoch["witnesses"] = {name: _witness(name, dict(witness)) for name, witness in witnesses.items()}
-        if reset:
-            epoch["reset"] = True
+        epoch = epoch_message(t, (x, P, phi, Q, B, P_prior), innovations, witnesses, reset)
         with self._lock:
             if self._closed:
                 raise RuntimeError("the publisher is closed")
@@ -146,7 +132,7 @@ class Publisher:
             time.sleep(0.005)
         if leaving and not unsent:
             with contextlib.suppress(RuntimeError):  # The connection has just gone, and the node will count as lost.
-                self._client.publish(self._leaving_topic, b"{}", qos=1).wait_for_publish(_FAREWELL)
+                self._client.publish(self._leaving_topic, b"{}", qos=1).wait_for_publish(_LEAVING_TIMEOUT)
         self._stopped = True
         self._wake.set()
         self._client.disconnect()
@@ -159,7 +145,7 @@ class Publisher:
         return self
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
-        """A filter that has crashed is lost, and not switched off."""
+        """Close. After an exception the node does not say that it is leaving, so that it counts as lost."""
         self.close(leaving=error is None or not issubclass(error, Exception))
 
     def _gather(self, epoch: dict[str, Any]) -> None:
@@ -187,19 +173,23 @@ class Publisher:
         self._queue.append((payload, count))
         self._wake.set()
 
+    def _in_flight(self) -> int:
+        """Messages that the broker has not acknowledged. The model counts even before it is first sent."""
+        return self._sent + max(self._models_sent, 1) - self._confirmed
+
     def _unsent(self) -> int:
         with self._lock:
-            return len(self._queue) + self._sent + max(self._models_sent, 1) - self._confirmed
+            return len(self._queue) + self._in_flight()
 
     def _pump(self) -> None:
-        """paho sends a new message ahead of those that await a connection, so it gets none until they have gone."""
+        """Hand the queue to paho, but only once the model has gone: it sends new messages ahead of waiting ones."""
         while not self._stopped:
             self._wake.wait(self._due - time.monotonic() if self._pending else None)
             self._wake.clear()
             with self._lock:
                 if self._pending and time.monotonic() >= self._due:
                     self._flush()
-                while self._queue and self._ready and self._sent + self._models_sent - self._confirmed < _IN_FLIGHT:
+                while self._queue and self._ready and self._in_flight() < _MAX_IN_FLIGHT:
                     self._client.publish(self._epoch_topic, self._queue.popleft()[0], qos=1)
                     self._sent += 1
 
@@ -212,7 +202,7 @@ class Publisher:
         self._model_id = self._client.publish(self._model_topic, self._model, qos=1, retain=True).mid
 
     def _on_connect_fail(self, *_: object) -> None:
-        """paho passes no cause, but calls this while it is handling it."""
+        """Note why connecting failed. paho passes no cause, but calls this while it is handling the exception."""
         error = sys.exc_info()[1]
         self._fail(f"{error or 'it cannot be reached'}{advice(error)}")
 
@@ -228,37 +218,6 @@ class Publisher:
         self._confirmed += 1
         self._ready = self._ready or message_id == self._model_id
         self._wake.set()
-
-
-def _model_payload(model: Model | Mapping[str, Any]) -> bytes:
-    checked = model if isinstance(model, Model) else Model.model_validate_json(encode_json(model))
-    message = checked.model_dump(exclude_unset=True)
-    _check_keys(model, message, "model")
-    for name, sensor in checked.sensors.items():
-        message["sensors"][name]["dynamics"]["type"] = sensor.dynamics.type
-    return encode_json(message)
-
-
-def _check_keys(given: Any, kept: Any, path: str) -> None:
-    """Validation drops what it does not know, and a misspelt `sensors` would leave the gyro unwatched."""
-    for key, value in given.items() if isinstance(given, Mapping) else ():
-        if key not in kept:
-            raise ValueError(f"{path}.{key}: unknown key; check its spelling against the model's fields")
-        _check_keys(value, kept[key], f"{path}.{key}")
-
-
-def _witness(name: str, fields: Mapping[str, Any]) -> dict[str, Any]:
-    for key in fields.keys() - WITNESS_FIELDS:
-        raise ValueError(f"witnesses.{name}.{key}: unknown key; a witness has {' and '.join(WITNESS_FIELDS)}")
-    flag = {} if fields.get("flagged") is None else {"flagged": bool(fields["flagged"])}
-    return flag | _arrays({"difference": fields.get("difference")})
-
-
-def _arrays(fields: Mapping[str, ArrayLike | None]) -> dict[str, NDArray[np.float64]]:
-    arrays = {name: np.array(value, dtype=float, ndmin=1) for name, value in fields.items() if value is not None}
-    if any(array.ndim > 2 for array in arrays.values()):
-        raise ValueError("an epoch's arrays must be vectors or matrices")
-    return {name: array.ravel() if name in ("x", "d", "difference") else array for name, array in arrays.items()}
 
 
 def _no_delay(_client: Client, _data: object, connection: Any) -> None:

@@ -2,13 +2,13 @@
 
 import ssl
 
+# What to make, by OpenSSL's code for each check that only its strict mode does.
 _STRICT = {
     85: "the broker's certificate again with `-addext authorityKeyIdentifier=keyid`",
     86: "the CA's certificate again, from the same key, with `-addext subjectKeyIdentifier=hash`",
     89: "the CA's certificate again, from the same key, with `-addext basicConstraints=critical,CA:TRUE`",
     92: "the CA's certificate again, from the same key, with `-addext keyUsage=critical,keyCertSign,cRLSign`",
 }
-"""What to make, by OpenSSL's code for each check that only its strict mode does."""
 
 
 def advice(error: BaseException | None) -> str:

@@ -10,11 +10,11 @@ _NAME = re.compile(NAME_PATTERN)
 
 
 class Topic(NamedTuple):
-    """A topic below the prefix. `subject` is empty except on alarm topics."""
+    """A topic below the prefix."""
 
     node: str
     kind: str
-    subject: str = ""
+    subject: str = ""  # only on alarm topics
 
 
 def is_name(text: str) -> bool:
@@ -39,7 +39,7 @@ def topic(node: str, kind: str, subject: str = "", *, prefix: str = DEFAULT_PREF
 
 
 def vehicle_name(vehicle: str) -> str:
-    """A vehicle may be any text. One that is no name gets one, with a checksum to keep it apart from others."""
+    """The vehicle's name in topics. Text that is no valid name gets one, with a checksum to keep it distinct."""
     if is_name(vehicle):
         return vehicle
     return f"{re.sub(r'[^A-Za-z0-9_.-]', '_', vehicle)[:55]}-{zlib.crc32(vehicle.encode(errors='replace')):08x}"
