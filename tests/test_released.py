@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 import navwatch_protocol
 from navwatch.cli import main
-from navwatch_protocol import Alarm, Command, Epoch, Model, Publisher, Status, encode_batch, topic
+from navwatch_protocol import Alarm, Command, Epoch, Incident, Model, Publisher, Status, encode_batch, topic
 from tests import streams
 from tests.shared_files import ROOT
 
@@ -55,7 +55,8 @@ def test_the_python_interface():
 
 
 def test_the_messages():
-    found = {line for message in (Alarm, Command, Epoch, Model, Status) for line in fields(message.__name__, message)}
+    messages = (Alarm, Command, Epoch, Incident, Model, Status)
+    found = {line for message in messages for line in fields(message.__name__, message)}
     assert released("field", "value") - found == set()
 
 
