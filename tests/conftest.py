@@ -6,6 +6,7 @@ from hypothesis import HealthCheck, settings
 
 from navwatch.runtime.mqtt import embedded_broker
 from tests import servers
+from tests.shared_files import NOT_DISTRIBUTED, SHARED
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -17,15 +18,25 @@ for variable in [name for name in os.environ if name.startswith("NAVWATCH_")]:
 
 
 def pytest_addoption(parser):
-    parser.addoption("--no-skips", action="store_true", help="fail any test that would be skipped")
+    text = "fail any test that would be skipped, except for want of ../shared where that whole folder is absent"
+    parser.addoption("--no-skips", action="store_true", help=text)
+
+
+def refuse_skip(report, config):
+    excused = report.skipped and not SHARED.exists() and NOT_DISTRIBUTED in str(report.longrepr)
+    if report.skipped and config.getoption("--no-skips") and not excused:
+        report.outcome, report.longrepr = "failed", f"skips are not allowed: {report.longrepr}"
+    return report
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
-    report = yield
-    if report.skipped and item.config.getoption("--no-skips"):
-        report.outcome, report.longrepr = "failed", f"skips are not allowed: {report.longrepr}"
-    return report
+    return refuse_skip((yield), item.config)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return refuse_skip((yield), collector.config)
 
 
 @pytest.fixture

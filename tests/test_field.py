@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 from navwatch.cli import main
-from tests.shared_files import ROOT, shared
+from tests.shared_files import SHARED, shared
 from tests.streams import raised
 
-INDEX = ROOT.parent / "shared/field/expected.json"
+INDEX = SHARED / "field/expected.json"
 ENTRIES = json.loads(INDEX.read_text()) if INDEX.exists() else {"absent": None}
 KEYS = {"raised", "active", "resets", "checks", "includes", "excludes", "stays", "health"}
 KEYS |= {"exit", "or_says", "printable", "cpu", "cpu_of_twin"}
