@@ -3,11 +3,12 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/pip install --quiet --no-compile --disable-pip-version-check
 WARM_UP = PYTHONPATH=service:protocol $(BIN)/python 2>/dev/null -m navwatch.monitor.planning.warmup
+KERNEL_TESTS = tests/compiled tests/stats tests/monitor tests/studies/test_replay.py
 
 # pip is told not to compile, which is slow. Python must then be free to cache the few modules that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench soak generate
+.PHONY: demo test bounds lint bench soak generate
 
 demo: $(VENV)/.demo
 	$(BIN)/navwatch demo
@@ -16,6 +17,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	$(BIN)/navwatch compile
 	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+# The kernels' tests, with every index checked. These kernels are cached apart, so that the usual ones stay.
+bounds: $(VENV)/.dev
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR="$(abspath $(VENV))/bounds-cache" $(MAKE) test ARGS="$(KERNEL_TESTS) $(ARGS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
