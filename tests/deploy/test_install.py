@@ -15,6 +15,7 @@ import pytest
 from tests import streams
 from tests.servers import Client, Service, wait_for
 from tests.shared_files import ROOT
+from tests.test_api import FAULTY, timeless
 
 ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.startswith(("PYTHON", "NUMBA", "VIRTUAL"))}
 ENVIRONMENT["PATH"] = os.pathsep.join([os.path.dirname(os.path.realpath(sys.executable)), os.environ["PATH"]])
@@ -86,8 +87,34 @@ def test_the_dockerfiles_steps_give_a_service_that_compiles_nothing_on_a_read_on
     finally:
         run("chmod", "-R", "u+w", prefix, cwd=tmp_path)
     # `overlaps` would work out threshold tables, but those come from the install too.
-    loaded = re.findall(r"data loaded from .*(advance|fit_all|nesting|overlaps|survey)", service.log())
-    assert sorted(loaded) == ["advance", "fit_all", "nesting", "survey"]
+    loaded = re.findall(r"data loaded from .*(advance|fit_all|nesting|overlaps|assess)", service.log())
+    assert sorted(loaded) == ["advance", "assess", "fit_all", "nesting"]
+
+
+FROM_PYTHON = """
+import json, sys, navwatch
+assert navwatch.__file__.startswith(sys.prefix)
+model, *epochs = (json.loads(line)["payload"] for line in open("run"))
+monitor, result = navwatch.Monitor(model, node="n"), navwatch.replay("run")
+events = [event for epoch in epochs for event in monitor.update(**epoch)]
+print(json.dumps([[each.model_dump() for each in found] for found in (events, result.alarms, result.incidents)]))
+"""
+
+
+def test_once_installed_python_the_command_and_the_service_agree(prefix, port, tmp_path):
+    streams.write_recording(tmp_path / "run", FAULTY, streams.BOAT)
+    command = prefix / "bin/navwatch"
+    events, alarms, incidents = json.loads(run(prefix / "bin/python", "-c", FROM_PYTHON, cwd=tmp_path, env=IMAGE))
+    printed = json.loads(run(command, "replay", "run", "--json", cwd=tmp_path, code=1, env=IMAGE))
+    assert [event for event in events if "node" in event] == alarms == printed["alarms"] != []
+    assert [event for event in events if "vehicle" in event] == incidents == printed["incidents"] != []
+    with (
+        Client(port, "navwatch/+/alarm/+", "navwatch/+/incident") as client,
+        Service(tmp_path / "service", port, command=[command], popen={"env": IMAGE}),
+    ):
+        client.send("n", streams.BOAT, FAULTY)
+        wait_for(lambda: len(client.events()) >= len(events), what=client.events)
+    assert list(map(timeless, client.events())) == list(map(timeless, events))
 
 
 def test_an_sdist_its_wheel_and_a_git_url_give_the_same_whole_package(need, source, prefix, tmp_path):
@@ -98,7 +125,7 @@ def test_an_sdist_its_wheel_and_a_git_url_give_the_same_whole_package(need, sour
     run(sys.executable, "-m", "build", "--outdir", tmp_path, cwd=copy)  # It makes the wheel from the sdist.
     run(prefix / "bin/pip", "install", "--no-deps", "--target", "git", f"git+file://localhost{copy}", cwd=tmp_path)
     whole = packaged(source / "service") | packaged(source / "protocol")
-    assert {"navwatch/cli/run.py", "navwatch_protocol/publisher.py"} <= whole.keys()
+    assert {"navwatch/cli/commands/run.py", "navwatch_protocol/publisher.py"} <= whole.keys()
     assert packaged(next(tmp_path.glob("*.whl"))) == packaged(tmp_path / "git") == whole
     assert packaged(next(prefix.glob("lib/*/site-packages"))) == whole
 
