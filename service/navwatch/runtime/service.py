@@ -12,6 +12,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from navwatch.errors import InputError
 from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch.monitor.planning.warmup import wants_compiling, warm_up
@@ -222,10 +224,10 @@ class Service:
 
     def _command(self, node: NodeView, payload: bytes) -> None:
         self.housekeeping.shelves.follow_clock()
-        if not self.connection.listening:
-            stale: str | None = "the broker kept it while the service was away"
-        else:
-            stale = command_age.staleness(node, payload[: self.settings.limits.payload_bytes])
+        stale = None if self.connection.listening else "the broker kept it while the service was away"
+        with contextlib.suppress(ValidationError):  # One that cannot be read is left for the monitor to refuse.
+            command = Command.model_validate_json(payload[: self.settings.limits.payload_bytes])
+            stale = stale or command_age.staleness(node, command)
         if stale:
             self.fleet.complain(node.name, "command", f"command: refused as stale, since {stale}")
         else:
@@ -234,7 +236,7 @@ class Service:
     def obey(self, node: NodeView, command: Command) -> None:
         """An operator's action from the page. Raises ValueError if it is stale or does not apply."""
         self.housekeeping.shelves.follow_clock()
-        if stale := command_age.staleness(node, command.model_dump_json().encode()):
+        if stale := command_age.staleness(node, command):
             raise ValueError(f"refused as stale, since {stale}")
         self.fleet.obey(node.name, command)
         self.housekeeping.visit(node)

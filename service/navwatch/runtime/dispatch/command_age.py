@@ -2,20 +2,14 @@
 
 import time
 
-from pydantic import ValidationError
-
 from navwatch.monitor.view import NodeView
 from navwatch_protocol.messages import Command
 
 OLDEST = 30.0
 
 
-def staleness(node: NodeView, payload: bytes) -> str | None:
-    """Why it is stale. One that cannot be read is left for the monitor to refuse."""
-    try:
-        command = Command.model_validate_json(payload)
-    except ValidationError:
-        return None
+def staleness(node: NodeView, command: Command) -> str | None:
+    """Why the command is stale, or None if it is not."""
     if command.time and (age := time.time() - command.time.timestamp()) > OLDEST:
         return f"it was given {age:.0f} s ago, by the service's clock, and the limit is {OLDEST:g} s"
     alarm = node.alarms.get(command.subject)
