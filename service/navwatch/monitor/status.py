@@ -33,8 +33,12 @@ _STALE = {HELD: "its values are frozen: the same ones keep coming", ZEROS: "its 
 
 
 def build_status(node: Node, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Status:
-    """`silent` says that the node's messages have stopped, which its own time cannot show, and `idle` for how long."""
-    runtime = node.runtime
+    """The status at wall time `now`. Node time stands still when epochs stop, so the caller must say if they have.
+
+    `idle` is the seconds since the last epoch. It ages the wording of alarms, but only if the node is `silent` or off.
+    """
+    runtime, stopped = node.runtime, silent or node.off
+    idle = idle if stopped else 0.0
     status = Status(
         node=node.name,
         t=node.t,
@@ -62,7 +66,7 @@ def build_status(node: Node, now: float | None = None, *, silent: bool = False, 
     if runtime is None:
         status.notes.append("The node has no model, so nothing is tested.")
     else:
-        _add_subjects(status, runtime, silent or node.off or node.book.is_active("link"))
+        _add_subjects(status, runtime, stopped or node.book.is_active("link"))
     if node.model_problem and status.health == "ok":
         status.health = "degraded"
     if any(alarm.active and alarm.kind != "link" for alarm in status.alarms):

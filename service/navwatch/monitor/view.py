@@ -173,7 +173,7 @@ class NodeView:
         return self._node.book.is_active(subject)
 
     def status(self, now: float | None = None, *, silent: bool = False, idle: float = 0.0) -> Status:
-        """The status message. `silent` says that its messages have stopped, and `idle` for how many seconds."""
+        """The status message. `silent` says that its epochs have stopped, and `idle` is the seconds since the last."""
         return build_status(self._node, now, silent=silent, idle=idle)
 
     def change_key(self) -> object:

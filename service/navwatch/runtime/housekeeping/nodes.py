@@ -121,8 +121,7 @@ class Housekeeping:
         )
 
     def status(self, node: NodeView) -> Status:
-        silent = self.is_silent(node)
-        message = node.status(time.time(), silent=silent, idle=self.age(node) if silent or node.off else 0.0)
+        message = node.status(time.time(), silent=self.is_silent(node), idle=self.age(node))
         if self._connection.flood_isolation.is_isolated(node.name):
             message.notes.append(FLOODING)
         if self.unread:
