@@ -3,7 +3,6 @@
 import random
 import re
 
-import msgspec
 import numpy as np
 import psutil
 
@@ -11,7 +10,7 @@ from navwatch.monitor.checks import SOURCE_TESTS
 from navwatch.monitor.fleet import Fleet, Outputs
 from navwatch.monitor.planning.config import Detection
 from navwatch.monitor.planning.rules import Rules
-from navwatch.monitor.view import wire_form
+from navwatch.monitor.view import encode_status
 from navwatch.sim.scenario import Run
 from navwatch_protocol import Alarm, Status, encode_batch
 from navwatch_protocol.codec import encode_json
@@ -59,7 +58,7 @@ def mutate(count, seed=0):
             kind, payload = rng.choice(others) if rng.random() < 0.01 else ("epoch", rng.choice([texts, batches])[k])
             fleet.receive("n", kind, _damage(payload, rng))
             if k % 100 == 99:
-                Status.model_validate_json(msgspec.json.encode(wire_form(fleet.nodes["n"].status())))
+                Status.model_validate_json(encode_status(fleet.nodes["n"].status()))
         totals["evaluated"] += fleet.nodes["n"].epochs
         totals["rejected"] += fleet.nodes["n"].rejected
     return totals

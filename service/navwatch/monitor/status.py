@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import msgspec
+from pydantic import BaseModel
+
 from navwatch.stats.cr2 import MU_FLOOR
 from navwatch_protocol.messages import CheckStatus, SensorStatus, SourceStatus, Status, Thresholds
 
@@ -74,12 +77,27 @@ def build_status(node: Node, now: float | None = None, *, silent: bool = False, 
     return status
 
 
+def encode_status(status: Status) -> bytes:
+    """The JSON that is published. NaN and infinity are written as null."""
+    return msgspec.json.encode(status, enc_hook=_published_fields)
+
+
 def wire_form(status: Status) -> Json:
-    """A status as it is published: the fields that were never set are absent, except in its alarms and incident."""
-    message = status.model_dump(exclude_unset=True)
-    message["alarms"] = [alarm.model_dump() for alarm in status.alarms]
-    message["incident"] = status.incident.model_dump() if status.incident else None
+    """The same message as plain dicts and lists."""
+    message: Json = msgspec.to_builtins(status, enc_hook=_published_fields)
     return message
+
+
+def _published_fields(part: BaseModel) -> Json:
+    """Every field, except a running test's `reason` and whatever a sensor has no value for."""
+    fields = vars(part)
+    if type(part) is CheckStatus and part.reason is None:
+        fields = fields.copy()
+        del fields["reason"]
+    elif type(part) is SensorStatus:
+        given = part.model_fields_set
+        fields = {name: value for name, value in fields.items() if name in given}
+    return fields
 
 
 def change_key(node: Node) -> object:

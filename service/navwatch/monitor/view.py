@@ -15,7 +15,7 @@ from .intake.frames import REASONS
 from .intake.freshness import STALE_PERIODS
 from .node import Node
 from .node_runtime import NodeRuntime
-from .status import Json, build_status, change_key, wire_form
+from .status import Json, build_status, change_key, encode_status, wire_form
 from .subjects.wording import ADVICE, Display
 from .thresholds.calibration_stats import CalibrationStats
 from .thresholds.learner import narrowed
@@ -32,6 +32,7 @@ __all__ = [
     "NodeView",
     "Sent",
     "Tally",
+    "encode_status",
     "narrowed",
     "timestamp",
     "wire_form",

@@ -7,10 +7,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import msgspec
-
 from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.view import STALE_PERIODS, NodeView, wire_form
+from navwatch.monitor.view import STALE_PERIODS, NodeView, encode_status
 from navwatch.report.history import LIVE_POINTS, Track, track_for
 from navwatch.runtime.dispatch.inbox import Inbox
 from navwatch.runtime.mqtt.connection import Connection
@@ -172,7 +170,7 @@ class Housekeeping:
 
     def _post(self, node: NodeView, timers: _NodeTimers) -> None:
         message = self.status(node)
-        self._connection.post_status(node.name, msgspec.json.encode(wire_form(message)))
+        self._connection.post_status(node.name, encode_status(message))
         self.summaries[node.name] = message.model_copy(update={"tests": [], "sensors": {}, "sources": {}})
         if timers.plotted != timers.taken and node.model:
             timers.plotted = timers.taken
@@ -236,4 +234,4 @@ class Housekeeping:
         for node in (node for name, node in self._fleet.nodes.items() if name not in self.restoring):
             message = node.status(time.time(), silent=True)
             message.notes.append("The monitor has stopped.")
-            self._connection.post_status(node.name, msgspec.json.encode(wire_form(message)))
+            self._connection.post_status(node.name, encode_status(message))
