@@ -79,3 +79,17 @@ def test_a_large_fleets_statuses_thin_out_but_news_goes_at_once(monkeypatch, oth
     monitor.send([epoch | {"innovations": {}} for epoch in stream[210:300]])
     housekeeping.visit(monitor.node)
     assert posted[connection.heard]
+
+
+def test_a_node_whose_messages_are_waiting_is_not_called_silent(offline):
+    async def scenario(service):
+        service.connection.up.set()
+        service.connection.heard = time.monotonic() + 1000
+        node, alarmed = service.fleet.nodes["n"], []
+        for change in (service.dispatcher.inbox.hold, service.dispatcher.inbox.release):
+            change("n")
+            service.housekeeping.visit(node)
+            alarmed.append(node.is_active("link"))
+        return alarmed
+
+    assert offline(scenario, nodes={"n": {}}) == [False, True]

@@ -18,6 +18,7 @@ from navwatch.runtime.web.sessions import Sessions, TooManyGuessesError
 from navwatch.settings import Settings
 from navwatch_protocol import Incident
 from tests import streams
+from tests.runtime.stand_ins import restored_service
 
 PASSWORD = "correct hörse"
 QUIET, LOUD = [0.1, 0.2, 0.3], [0.1, 0.2, 0.3, 5.1, 5.2, 5.3, 5.4]
@@ -73,19 +74,14 @@ class Rig:
 def run(tmp_path):
     def running(scenario, password=PASSWORD):
         async def main():
-            service = Service(Settings(state={"directory": tmp_path}, http={"password": password}))
-            await service._restore()
-            service.started = True
-            service.connection.up.set()
-            web = server.WebServer(service)
-            try:
-                async with aiohttp.ClientSession(f"http://{HOST}:{await web.start(f'{HOST}:0')}") as http:
-                    await scenario(Rig(service, http))
-            finally:
-                await web.close()
-                service.dispatcher.close()
-                await service.outbox.close(broker_alive=False)
-                await service.housekeeping.close()
+            async with restored_service(tmp_path, http={"password": password}) as service:
+                service.connection.up.set()
+                web = server.WebServer(service)
+                try:
+                    async with aiohttp.ClientSession(f"http://{HOST}:{await web.start(f'{HOST}:0')}") as http:
+                        await scenario(Rig(service, http))
+                finally:
+                    await web.close()
 
         asyncio.run(main())
 
@@ -301,7 +297,7 @@ def test_a_journal_that_cannot_be_read_says_so(tmp_path):
         journal_query.page(tmp_path)
 
 
-def test_the_board_calls_no_node_watched_without_fresh_evidence(run, monkeypatch):
+def test_the_fleet_summary_calls_no_node_watched_without_fresh_evidence(run, monkeypatch):
     async def scenario(rig):
         def covers():
             return {row["node"]: row["cover"] for row in rig.summary()["nodes"]}
@@ -360,7 +356,7 @@ def test_an_alarm_s_age_is_left_out_where_it_cannot_be_known(run):
     run(scenario)
 
 
-def test_every_open_page_shares_one_board(run, monkeypatch):
+def test_every_open_page_shares_one_fleet_summary(run, monkeypatch):
     async def scenario(rig):
         first = await rig.get("/api/board")
         assert rig.headers["Content-Encoding"] == "gzip"
