@@ -14,7 +14,7 @@ from tests.servers import NAVWATCH, Client, Mosquitto, Process, Service, wait_fo
 from tests.shared_files import shared
 from tests.telemetry import Heard, capture, free_udp_port, lossy, play, udp_socket
 
-LOSS = 0.1
+PACKET_LOSS = 0.1  # the share lost in the lossy runs
 LOSSY = ("copter-healthy.tlog.xz", "copter-gyro-step.tlog.xz")
 
 
@@ -62,7 +62,7 @@ def main():
         Client(broker.port, "navwatch/+/alarm/+", "navwatch/+/incident", "navwatch/+/status") as client,
     ):
         for number, (file, seed) in enumerate(runs):
-            records = capture(file) if seed is None else lossy(capture(file), LOSS, seed)
+            records = capture(file) if seed is None else lossy(capture(file), PACKET_LOSS, seed)
             alarms, incidents, share, memory, sent = live(
                 Path(scratch), service, client, f"run{number}", records, options.speed
             )
@@ -70,7 +70,12 @@ def main():
             same = events == [(alarm.subject, alarm.event, alarm.t) for alarm in Heard(records).alarms]
             raised = [f"{subject} {t - (onsets[file] or 0):.1f}" for subject, event, t in events if event == "raised"]
             culprits = sorted({incident["culprit"] for incident in incidents} - {None})
-            cells = [file, "" if seed is None else f"{LOSS:.0%}, seed {seed}", ", ".join(raised), ", ".join(culprits)]
+            cells = [
+                file,
+                "" if seed is None else f"{PACKET_LOSS:.0%}, seed {seed}",
+                ", ".join(raised),
+                ", ".join(culprits),
+            ]
             cells += ["yes" if same else "NO", f"{share:.0%}", f"{memory / 1e6:.0f}", str(sent)]
             print(f"| {' | '.join(cells)} |", flush=True)
 

@@ -16,6 +16,7 @@ from navwatch_protocol import Alarm, Status, encode_batch
 from navwatch_protocol.codec import encode_json
 from tests import streams
 
+# A model that reaches every kernel.
 DEMANDING = streams.model(
     gyro2={"dynamics": {"type": "reported"}}, aid={"limit": 9, "tests": dict.fromkeys(SOURCE_TESTS, "alarm")}
 )
@@ -23,7 +24,6 @@ DEMANDING["sensors"]["coupled"] = {
     "states": ["gz", "gx", "gy"],
     "dynamics": {"type": "linear", "F": [[-0.1, 1, 0], [0, 0.01, 0], [0, 0, 0]], "Qc": [1, 1, 0]},
 }
-"""A model that reaches every kernel."""
 
 _TOKENS = [b"NaN", b"-Infinity", b"null", b"true", b"1e308", b"-1e308", b"5e-324", b"0", b"-1", b"[]", b"{}", b'""']
 _TOKENS += [b"[[]]", b"[1]", b"9" * 400, b'"\\ud800"', b"1e30", b"1e-30"]

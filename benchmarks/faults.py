@@ -12,8 +12,8 @@ from tests.servers import Client, Mosquitto, Service, wait_for
 from . import load
 
 PERSISTENT = Mosquitto.OPEN + "persistence true\nautosave_interval 1\n"
-SECONDS_A_KILL = 2.5
-STEPS = 4000
+KILL_PERIOD = 2.5  # s; the mean time between kills
+STREAM_EPOCHS = 4000
 EVENTS = ("navwatch/+/alarm/+", "navwatch/+/incident")
 
 
@@ -21,9 +21,9 @@ def kills(folder, count, seed=0):
     """SIGKILL the service or the broker `count` times during eight streams, six of which develop a fault."""
     rng = random.Random(seed)
     onsets = [rng.randrange(800, 3000) for _ in range(6)]
-    made = {f"ramp{i}": streams.epochs(STEPS, i, drift=streams.ramp(onsets[i])) for i in range(3)}
-    made |= {f"noise{i}": streams.epochs(STEPS, i, disturb=streams.noisy(onsets[i])) for i in range(3, 6)}
-    made |= {f"healthy{i}": streams.epochs(STEPS, i) for i in range(6, 8)}
+    made = {f"ramp{i}": streams.epochs(STREAM_EPOCHS, i, drift=streams.ramp(onsets[i])) for i in range(3)}
+    made |= {f"noise{i}": streams.epochs(STREAM_EPOCHS, i, disturb=streams.noisy(onsets[i])) for i in range(3, 6)}
+    made |= {f"healthy{i}": streams.epochs(STREAM_EPOCHS, i) for i in range(6, 8)}
     faults = {(node, "gyro1" if "ramp" in node else "aid") for node in made if "healthy" not in node}
     with (
         Mosquitto(folder / "broker", PERSISTENT) as broker,
@@ -37,15 +37,15 @@ def kills(folder, count, seed=0):
 
         def stream():
             start = time.monotonic()
-            for k in range(STEPS):
-                time.sleep(max(start + k / STEPS * count * SECONDS_A_KILL - time.monotonic(), 0))
+            for k in range(STREAM_EPOCHS):
+                time.sleep(max(start + k / STREAM_EPOCHS * count * KILL_PERIOD - time.monotonic(), 0))
                 for node, publisher in publishers.items():
                     publisher.send(**made[node][k])
 
         sender, start = threading.Thread(target=stream, daemon=True), time.monotonic()
         sender.start()
         for k in range(count):
-            time.sleep(max(start + (k + rng.random()) * SECONDS_A_KILL - time.monotonic(), 0))
+            time.sleep(max(start + (k + rng.random()) * KILL_PERIOD - time.monotonic(), 0))
             victim = rng.choice([service, broker])
             victim.kill()
             victim.start(wait=victim is broker)
@@ -90,7 +90,7 @@ def kills(folder, count, seed=0):
         "incidents missed or forgotten": len({node for node, _ in faults} - still_open),
         "incidents opened twice": len({e["id"] for e in incidents}) - len({e["vehicle"] for e in incidents}),
         "resets": resets,
-        "share of epochs evaluated": round(epochs / STEPS / len(made), 3),
+        "share of epochs evaluated": round(epochs / STREAM_EPOCHS / len(made), 3),
     }
 
 

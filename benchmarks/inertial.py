@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-DT = 0.01
+DT = 0.01  # s; between epochs
 STATES = [f"{part}_{axis}" for part in ("position", "velocity", "tilt", "gyro", "accel") for axis in "xyz"]
 MODEL = {
     "states": STATES,

@@ -17,7 +17,7 @@ from navwatch_protocol.codec import encode_json
 
 STATES = [f"s{i}" for i in range(9)]
 _GYRO = {"dynamics": {"type": "random_walk", "q": 1e-4}}
-MODEL = {
+MODEL = {  # nine states at 100 Hz: a two-axis and a one-axis gyro, and a source of nine channels
     "states": STATES,
     "sensors": {
         "gyro1": _GYRO | {"states": STATES[:2], "prior": {"P": [4, 4]}},
@@ -25,12 +25,11 @@ MODEL = {
     },
     "sources": {"aid": {"channels": STATES}},
 }
-"""Nine states at 100 Hz: a two-axis and a one-axis gyro, and a source of nine channels."""
 SYSTEM = System(MODEL, 0.01, np.eye(9), 1e-6 * np.eye(9), np.eye(9) + 0.1 * np.tri(9, k=-1), np.eye(9), 4 * np.eye(9))
 
 
 def epochs(count, seed=0):
-    """A healthy filter's, with full covariances."""
+    """A healthy filter's epochs, with full covariances."""
     rng, covariances = np.random.default_rng(seed), riccati(SYSTEM, count)
     truth, x, made = 2 * rng.standard_normal(9), np.zeros(9), []
     for k in range(count):

@@ -19,10 +19,9 @@ from navwatch.sim.sins import HOUR
 from navwatch_protocol import Publisher
 from tests.servers import Mosquitto, Service
 
+# s; how far each vehicle is played, on its own clock. The aircraft keeps to real time, so that its ages agree.
 ENDS = {"sins": 6 * HOUR, "aircraft": 60.0}
-"""How far each vehicle is played, on its own clock. The aircraft keeps to real time, so that its ages agree."""
-STEPS = 60
-"""The charts gain a point each second, so the voyages take this many."""
+STEPS = 60  # in each voyage; the charts gain a point each second
 SIZE = {"width": 1360, "height": 860}
 
 

@@ -26,7 +26,7 @@ from .subjects.wording import ago, seconds
 from .thresholds.learner import YOUTH
 
 Json = dict[str, Any]
-Cover = Literal["all", "part", "none", "not wanted"]  # How much of a subject is watched by tests that can alarm.
+Cover = Literal["all", "part", "none", "not wanted"]  # how much of a subject is watched by tests that can alarm
 
 _REASONS = {
     WARMING_UP: "its window is still filling",
@@ -222,7 +222,7 @@ def _thresholds(runtime: NodeRuntime, name: str) -> Thresholds:
 
 
 def _tests(runtime: NodeRuntime, subject: str, oldest: float, why_no_data: str) -> list[CheckStatus]:
-    """A test that has not run since `oldest` has no data."""
+    """The status of each of a subject's tests. One that has not run since `oldest` has no data."""
     entries = []
     for (name, role), test in zip(runtime.plan.roles[subject].items(), runtime.tests[subject].values(), strict=True):
         state, checks = test.state, test.checks
@@ -260,7 +260,10 @@ def _why_no_data(oldest: float, unused: bool, state: SensorState | SourceState) 
 
 
 def _set_estimate(sensor: SensorStatus, watched: WatchedSensor, resolution: float) -> None:
-    """Fill in the estimate, the reference that is shown, the band around it, and the detectable drifts."""
+    """Fill in the estimate, the reference that is shown, the band around it, and the detectable drifts.
+
+    The band on an axis is sqrt(K1) (sigma1 + sigma2) plus the resolution: there the CR2 regions cannot overlap.
+    """
     assess(watched)
     state, detectability, n = watched.state, watched.detectability, len(sensor.states)
     shown, K1 = detectability.shown, detectability.K1
@@ -293,6 +296,7 @@ def _sensor_notes(sensor: SensorStatus, watched: WatchedSensor, resolution: floa
 
 
 def _variance_factors(source: SourceState) -> dict[Literal["local", "regional", "global"], float]:
+    """NIS per degree of freedom: of the last innovation, of the window, and of the whole run."""
     window_dof = min(source.ring.count, source.window) * source.s - source.window_missing
     window_q = max(source.window_q, 0.0)
     return {

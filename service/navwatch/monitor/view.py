@@ -27,11 +27,8 @@ __all__ = [
     "CalibrationStats",
     "Deviation",
     "Display",
-    "Innovation",
     "Json",
     "NodeView",
-    "Sent",
-    "Tally",
     "encode_status",
     "narrowed",
     "timestamp",
@@ -43,34 +40,30 @@ class Tally(NamedTuple):
     """One test's record over the whole run."""
 
     checks: int
-    max_ratio: float
+    max_ratio: float  # the highest statistic over threshold
 
 
-class Innovation(NamedTuple):
-    """A source's latest, whitened, and how many it has had."""
+class WhitenedInnovation(NamedTuple):
+    """A source's latest innovation, whitened."""
 
-    number: int
-    z: Array
-    """NaN on a channel that it lacked."""
+    number: int  # how many the source has had
+    z: Array  # NaN on a channel that it lacked
 
 
-class Sent(NamedTuple):
-    """A source's latest innovation in its own units. NaN on a channel that it lacked."""
+class RawInnovation(NamedTuple):
+    """A source's latest innovation, as it was sent."""
 
-    t: float
-    d: Array
-    sigma: Array
-    """NaN too where no test needs S."""
+    t: float  # s; node time
+    d: Array  # in the source's units; NaN on a channel that it lacked
+    sigma: Array  # the root of S's diagonal; NaN there too, and where no test needs S
 
 
 class Deviation(NamedTuple):
     """How far a sensor's estimate is from one reference."""
 
-    rung: float
-    """The age of its rung in the ladder, or 0 for the reference that is never renewed."""
-    born: float
-    sigmas: Array
-    """For each axis, in the sigmas that the filter claims. NaN where it has learnt nothing since."""
+    rung: float  # s; the age of its rung in the ladder, or 0 for the reference that is never renewed
+    born: float  # s; the node time from which the reference was carried forward
+    sigmas: Array  # by axis, in the filter's own sigmas; NaN where it has learnt nothing since
 
 
 class NodeView:
@@ -85,7 +78,7 @@ class NodeView:
 
     @property
     def model(self) -> Model | None:
-        """The one in force, with the settings laid over it."""
+        """The model in force, with the settings laid over it."""
         return self._node.runtime.plan.model if self._node.runtime else None
 
     @property
@@ -127,12 +120,12 @@ class NodeView:
 
     @property
     def rejects(self) -> Mapping[str, int]:
-        """By reason."""
+        """Counts of refused messages, by reason."""
         return self._node.rejects
 
     @property
     def messages(self) -> Mapping[str, int]:
-        """By kind."""
+        """Counts of messages received, by kind."""
         return self._node.messages
 
     @property
@@ -147,7 +140,7 @@ class NodeView:
 
     @property
     def roles(self) -> Mapping[str, Mapping[str, Role]]:
-        """Of the tests that are not off, by subject and test."""
+        """The role of each test that is not off, by subject and test."""
         return self._node.runtime.plan.roles if self._node.runtime else {}
 
     @property
@@ -167,7 +160,7 @@ class NodeView:
 
     @property
     def seq(self) -> int:
-        """Of its last alarm event."""
+        """The seq of its last alarm event."""
         return self._node.book.seq
 
     def is_active(self, subject: str) -> bool:
@@ -178,31 +171,31 @@ class NodeView:
         return build_status(self._node, now, silent=silent, idle=idle)
 
     def change_key(self) -> object:
-        """It compares unequal to an earlier one if the status has news."""
+        """A value that compares unequal to an earlier one if the status has news."""
         return change_key(self._node)
 
     def checkpoint(self) -> dict[str, Any] | None:
-        """For `Fleet.install`, in this release or a later one."""
+        """Its state, for `Fleet.install` in this release or a later one."""
         return self._node.runtime.dump() | {"off": self.off} if self._node.runtime else None
 
     def tallies(self) -> dict[tuple[str, str], Tally]:
-        """By subject and test."""
+        """Each test's record, by subject and test."""
         tests = self._node.runtime.all_tests() if self._node.runtime else ()
         return {(subject, name): Tally(test.checks, test.max_ratio) for subject, name, test in tests}
 
-    def innovation(self, source: str) -> Innovation:
+    def innovation(self, source: str) -> WhitenedInnovation:
         state = self._runtime.sources[source].state
-        return Innovation(state.ring.count, np.where(state.absent, np.nan, state.z))
+        return WhitenedInnovation(state.ring.count, np.where(state.absent, np.nan, state.z))
 
-    def sent(self, source: str) -> Sent:
+    def sent(self, source: str) -> RawInnovation:
         state = self._runtime.sources[source].state
         absent = (state.absent != 0) | (not state.timing.has_data)
         variances = np.square(state.L).sum(axis=1)
         sigma = np.sqrt(np.where(absent | ~(variances > 0), np.nan, variances))
-        return Sent(state.t, np.where(absent, np.nan, state.d), sigma)
+        return RawInnovation(state.t, np.where(absent, np.nan, state.d), sigma)
 
     def deviations(self, sensor: str) -> list[Deviation]:
-        """From each of its references, that of `cr2` first."""
+        """The sensor's deviation from each of its references, that of `cr2` first."""
         watched = self._runtime.sensors[sensor]
         assess(watched)
         detectability = watched.detectability

@@ -8,28 +8,29 @@ import numpy as np
 from navwatch.monitor.view import Json, NodeView
 from navwatch_protocol import Model, Status
 
-LIVE_POINTS = 300
+LIVE_POINTS = 300  # rows kept for each node
 
 
-class Track:
+class LiveHistory:
     """One node's rows of [each subject's ratio, each sensor axis's (estimate, reference, band)], NaN where untested."""
 
-    def __init__(self, node: NodeView, capacity: int) -> None:
+    def __init__(self, node: NodeView) -> None:
         assert node.model
         self.model, self._alarming = node.model, node.alarming
         self.subjects = [*self.model.sensors, *self.model.sources]
         axes = sum(len(sensor.states) for sensor in self.model.sensors.values())
-        self.t = np.zeros(capacity)
-        self.rows = np.zeros((capacity, len(self.subjects) + 3 * axes), np.float32)
-        self.count = 0
+        self.t = np.zeros(LIVE_POINTS)  # s; node time
+        self.rows = np.zeros((LIVE_POINTS, len(self.subjects) + 3 * axes), np.float32)
+        self.count = 0  # rows ever added; the arrays are a ring
 
-    def fits(self, node: NodeView) -> bool:
+    def follow_model(self, node: NodeView) -> bool:
+        """Take up the node's present model. False if its subjects have changed, so that the rows no longer fit."""
         if node.model and node.model is not self.model and _columns(node.model) == _columns(self.model):
             self.model, self._alarming = node.model, node.alarming
         return node.model is self.model
 
     def add(self, status: Status, peaks: Mapping[tuple[str, str], float]) -> None:
-        """`peaks` are the highest ratios since the last row, so that no short event falls between two."""
+        """Add a row. `peaks` are the highest ratios since the last, so that no short event falls between two."""
         ratios: dict[str, float] = {}
         for test in status.tests:
             subject = test.subject
@@ -60,11 +61,3 @@ class Track:
 
 def _columns(model: Model) -> object:
     return [(name, sensor.states) for name, sensor in model.sensors.items()], list(model.sources)
-
-
-def track_for(tracks: dict[str, Track], node: NodeView, capacity: int) -> Track:
-    """A node's track, started afresh if its subjects have changed."""
-    track = tracks.get(node.name)
-    if track is None or not track.fits(node):
-        track = tracks[node.name] = Track(node, capacity)
-    return track

@@ -29,16 +29,14 @@ class _Formatter(logging.Formatter):
         if self._as_json:
             return json.dumps({"time": when, "level": record.levelname.lower(), "message": message} | fields | trace)
         pairs = " ".join(f"{key}={value}" for key, value in fields.items() if value is not None)
-        return "\n".join(
-            [re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", f"{when} {record.levelname} {message} [{pairs}]"), *trace.values()]
-        )
+        line = re.sub(r"[\x00-\x1f\x7f-\x9f]", "?", f"{when} {record.levelname} {message} [{pairs}]")
+        return "\n".join([line, *trace.values()])
 
 
 def configure(settings: Log) -> None:
+    as_json = settings.format == "json" or (settings.format == "auto" and not sys.stderr.isatty())
     handler = logging.StreamHandler()
-    handler.setFormatter(
-        _Formatter(settings.format == "json" or (settings.format == "auto" and not sys.stderr.isatty()))
-    )
+    handler.setFormatter(_Formatter(as_json))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # Its errors reach us as exceptions, and are logged once.
     logging.getLogger("aiohttp").setLevel(logging.CRITICAL)
@@ -50,11 +48,11 @@ class Throttle:
     """In each period, at most `each` lines about one thing and `total` in all. The rest are counted."""
 
     def __init__(self, each: int = 3, total: int = 100, period: float = 60.0) -> None:
-        self.suppressed = 0
+        self.suppressed = 0  # lines dropped since the start
         self._each, self._total, self._period = each, total, period
         self._counts: dict[object, int] = {}
         self._written = self._missed = 0
-        self._ends = 0.0
+        self._ends = 0.0  # s, monotonic; the end of this period
 
     def allows(self, key: object) -> bool:
         self.roll()
@@ -68,6 +66,7 @@ class Throttle:
         return True
 
     def roll(self) -> None:
+        """Begin a new period if this one is over, and log how many lines it dropped."""
         if (now := time.monotonic()) >= self._ends:
             if self._missed:
                 log(logging.WARNING, "suppressed", f"{self._missed} more lines like those above were not logged")

@@ -32,15 +32,14 @@ from .store import checkpoints
 from .store.journal import Entry, Event
 from .web.server import WebServer
 
-DRAIN = 5.0
-"""Seconds allowed at a stop for waiting epochs, and then again for outgoing alarms and for the disk."""
+STOP_TIMEOUT = 5.0  # s; allowed at a stop for waiting epochs, then again for outgoing alarms, and again for the disk
 
 
 class Service:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.started = False
-        self.port = 0
+        self.started = False  # the kernels are compiled and the journal has been read
+        self.port = 0  # of the HTTP server
         self.stop = asyncio.Event()
         self.throttle, self._alarm_throttle = Throttle(), Throttle(each=20, total=600)
         self.outbox = Outbox(settings.state)
@@ -59,9 +58,10 @@ class Service:
         )
         self.connection = Connection(settings, self.dispatcher.receive, self.fleet.nodes, self.outbox, self._standing)
         self.housekeeping = Housekeeping(settings, self.fleet, self.dispatcher.inbox, self.connection)
-        self._stored: dict[str, checkpoints.Row] = {}
+        self._stored: dict[str, checkpoints.Row] = {}  # checkpoints read at the start, until their nodes are restored
 
     def nodes(self) -> list[NodeView]:
+        """The nodes that can be shown: none before the start, and none that is still being restored."""
         restoring = self.housekeeping.restoring
         return [node for name, node in self.fleet.nodes.items() if name not in restoring] if self.started else []
 
@@ -103,7 +103,7 @@ class Service:
                 task.cancel()
         self.dispatcher.close()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(DRAIN):
+            async with asyncio.timeout(STOP_TIMEOUT):
                 await self.outbox.close(broker_alive=signed_off)
                 await self.housekeeping.close()
         log(logging.INFO, "stopped", f"stopped, with {len(self.outbox)} events left for the next start")
@@ -118,19 +118,22 @@ class Service:
         self.stop.set()
 
     async def _drain(self) -> bool:
-        """Messages go on arriving until the connection closes, so they are evaluated for as long as it lasts."""
+        """Evaluate what is waiting, send the last statuses, and sign off. Returns whether the broker took it all.
+
+        Messages go on arriving until the connection closes, so they are evaluated for as long as it lasts.
+        """
         inbox = self.dispatcher.inbox
         if self.connection.ousted:
             return False
         inbox.resume()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(DRAIN):
+            async with asyncio.timeout(STOP_TIMEOUT):
                 await self.connection.flood_isolation.close()
                 while inbox.busy:  # noqa: ASYNC110 - at exit only
                     await asyncio.sleep(0.005)
         self.housekeeping.post_last_statuses()
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(DRAIN):
+            async with asyncio.timeout(STOP_TIMEOUT):
                 return await self.connection.sign_off()
         return False
 
@@ -160,9 +163,9 @@ class Service:
                 self.dispatcher.inbox.hold(name)
 
     async def _restore_nodes(self) -> None:
-        """Each is watched as soon as its own plan is ready.
+        """Restore the stored nodes, each of which is watched as soon as its own plan is ready.
 
-        Until the checkpoints can be read, the nodes run on fresh references, which those then replace.
+        Until the checkpoints can be read, the nodes run on fresh references, which the checkpoints then replace.
         """
         rows, self._stored = self._stored, {}
         await asyncio.gather(
@@ -196,6 +199,7 @@ class Service:
         return not self.settings.broker.nodes or name in self.settings.broker.nodes
 
     def _standing(self) -> list[Entry]:
+        """The latest alarm of each subject and incident of each vehicle: what the broker should be retaining."""
         alarms = [alarm for node in self.fleet.nodes.values() for alarm in node.alarms.values()]
         events: list[Event] = [*sorted(alarms, key=lambda alarm: alarm.seq), *self.incidents.standing.values()]
         return list(map(Entry.of, events))
@@ -247,13 +251,11 @@ class Service:
         self.incidents.end_deserted(node.name, vehicle_of(node))
 
     def _adopt(self, event: Event) -> None:
+        """Take back an event that the broker had retained, if it is later than the journal's."""
         if isinstance(event, Incident):
             self.incidents.adopt(event)
-        else:
-            self._adopt_alarm(event)
-
-    def _adopt_alarm(self, alarm: Alarm) -> None:
-        fleet = self.fleet
+            return
+        fleet, alarm = self.fleet, event
         node = fleet.nodes.get(alarm.node)
         if node is None and alarm.seq > fleet.seqs.get(alarm.node, 0):
             if alarm.active:
@@ -276,7 +278,7 @@ class Service:
             log(logging.INFO, "off", "the node has been switched off", node=node.name)
 
     def _remove(self, node: NodeView) -> None:
-        """An empty model message retires a node, unless the settings say that it must be there."""
+        """Retire a node that has sent an empty model message, unless the settings say that it must be there."""
         if self._is_expected(node):
             self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
             return
@@ -293,7 +295,7 @@ class Service:
 
 
 async def _compile() -> None:
-    """A first start compiles in a child process, since the compiler never gives back its 100 MB."""
+    """Load the kernels. A first start compiles them in a child process, since the compiler never frees its 100 MB."""
     if wants_compiling():
         log(logging.INFO, "compiling", "compiling the kernels; later starts load them from the cache")
         child = await asyncio.create_subprocess_exec(
@@ -309,7 +311,7 @@ async def _compile() -> None:
 
 @contextlib.contextmanager
 def _exclusive(directory: Path) -> Iterator[None]:
-    """Two services on one state directory would corrupt each other's seq."""
+    """Lock the state directory, since two services on one would corrupt each other's seq."""
     with contextlib.ExitStack() as stack:
         try:
             directory.mkdir(parents=True, exist_ok=True)

@@ -11,8 +11,7 @@ from navwatch.monitor.view import Display, Json
 from navwatch.recordings.reading import Message
 from navwatch_protocol.messages import Alarm, Incident, Status
 
-SHOWN = 3
-"""Problems of one node and reason that are kept in words. The rest are only counted."""
+MOST_PROBLEMS_SHOWN = 3  # of one node and reason; the rest are only counted
 
 
 class Replay:
@@ -20,7 +19,7 @@ class Replay:
         self.alarms: list[Alarm] = []
         self.incidents: list[Incident] = []
         self._problems: list[str] = []
-        self.counts: Counter[tuple[str, str]] = Counter()
+        self.counts: Counter[tuple[str, str]] = Counter()  # problems, by node and reason
         outputs = Outputs(alarm=self.alarms.append, incident=self.incidents.append, problem=self._problem, trace=trace)
         self.fleet = Fleet(rules, outputs)
 
@@ -28,12 +27,15 @@ class Replay:
         if reason == "unmatched":
             return
         self.counts[node, reason] += 1
-        if self.counts[node, reason] <= SHOWN and (line := f"{node}: {text}" if node else text) not in self._problems:
+        if (
+            self.counts[node, reason] <= MOST_PROBLEMS_SHOWN
+            and (line := f"{node}: {text}" if node else text) not in self._problems
+        ):
             self._problems.append(line)
 
     @property
     def problems(self) -> list[str]:
-        """A log's model grows as it goes, so the settings are held only against the last."""
+        """What was refused, and the settings that match nothing in a node's last model: a log's grows as it goes."""
         nodes, rules = (node for node in self.fleet.nodes.values() if node.model), self.fleet.rules
         return self._problems + [f"{n.name}: {text}" for n in nodes for text in rules.unmatched(n.name, n.published)]
 
@@ -51,7 +53,7 @@ class Replay:
         return [alarm for alarm in self.alarms if alarm.event == "raised"]
 
     def insist_on_checks(self, source: object) -> None:
-        """A run in which nothing was tested must not pass for a quiet one."""
+        """Raise InputError if nothing was tested, so that such a run cannot pass for a quiet one."""
         nodes = self.fleet.nodes.values()
         if any(tally.checks for node in nodes for tally in node.tallies().values()):
             return

@@ -28,26 +28,21 @@ Outcome = Literal["alarmed", "unusable", "quiet but not all tested", "quiet"]
 class Task:
     run: Reading
     settings: Settings
-    label: Json
-    """Goes into each line of its trace."""
+    label: Json  # goes into each line of its trace
     trace: Path | None = None
     report: Path | None = None
-    index: Path | None = None
-    """The page that its report links back to."""
+    index: Path | None = None  # the page that its report links back to
 
 
 @dataclass
 class Replayed:
-    error: str = ""
-    """Why the run is unusable."""
+    error: str = ""  # why the run is unusable
     warnings: list[str] = field(default_factory=list)
-    result: Json = field(default_factory=dict)
-    ends: dict[str, float | None] = field(default_factory=dict)
-    displays: dict[tuple[str, str], Display] = field(default_factory=dict)
-    entry: "Entry | None" = None
-    """Its line in an index of reports."""
-    unwritten: str = ""
-    """Why its report could not be written."""
+    result: Json = field(default_factory=dict)  # what `replay --json` prints
+    ends: dict[str, float | None] = field(default_factory=dict)  # s; each node's last time
+    displays: dict[tuple[str, str], Display] = field(default_factory=dict)  # by node and sensor
+    entry: "Entry | None" = None  # its line in an index of reports
+    unwritten: str = ""  # why its report could not be written
 
     @property
     def outcome(self) -> Outcome:
@@ -65,12 +60,12 @@ def replay(task: Task, progress: Callable[[float], None]) -> Replayed:
     except InputError as error:
         done.error = str(error).removeprefix(f"{task.run.name}: ")
     except OSError as error:
-        done.error = _cause(error)
+        done.error = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     return _reported(task, history, done)
 
 
 def lost(task: Task, why: str) -> Replayed:
-    """For a task that was never finished."""
+    """The result of a task that was never finished."""
     return _reported(task, _history(task), Replayed(error=why))
 
 
@@ -120,7 +115,3 @@ def _reported(task: Task, history: "History | None", done: Replayed) -> Replayed
         except OSError as error:
             done.unwritten = f"{task.report}: the report could not be written: {error.strerror or error}"
     return done
-
-
-def _cause(error: OSError) -> str:
-    return f"{error.filename}: {error.strerror}" if error.filename else str(error)

@@ -105,7 +105,7 @@ def test_by_default_not_one_byte_goes_to_the_vehicle(monkeypatch, kind, permissi
 
 @pytest.mark.parametrize("kind", ["tcp", "tcpin"])
 def test_a_lost_connection_is_made_again(monkeypatch, kind):
-    monkeypatch.setattr(links, "_RETRY", 0.01)
+    monkeypatch.setattr(links, "_RETRY_TIME", 0.01)
 
     async def scene(far):
         bridge, copter = Telemetry(far.link, "uav", SendPermissions(), print, print), Copter()

@@ -18,7 +18,7 @@ def times(payloads):
 
 
 def test_an_outage_keeps_the_model_and_the_latest_epochs_in_bounded_memory(mosquitto, monkeypatch):
-    monkeypatch.setattr(mqtt_publisher, "ROOM", 50_000)
+    monkeypatch.setattr(mqtt_publisher, "MOST_QUEUE_BYTES", 50_000)
     said = []
 
     async def scene():

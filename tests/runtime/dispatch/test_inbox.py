@@ -1,7 +1,7 @@
 import asyncio
 import time
 
-from navwatch.runtime.dispatch.inbox import OVERHEAD, Inbox, QueuedMessage
+from navwatch.runtime.dispatch.inbox import MESSAGE_OVERHEAD, Inbox, QueuedMessage
 from navwatch.runtime.housekeeping.nodes import Housekeeping
 from navwatch.settings import Settings
 from tests.runtime.stand_ins import idle_connection
@@ -12,11 +12,13 @@ def run(scenario, room=100):
     handled, shed = [], []
 
     async def main():
-        inbox = Inbox(room * (OVERHEAD + 4), lambda node, message: handled.append((node, message.payload)), shed.append)
+        inbox = Inbox(
+            room * (MESSAGE_OVERHEAD + 4), lambda node, message: handled.append((node, message.payload)), shed.append
+        )
 
         def put(node, number, kind="epoch"):
             inbox.put(node, QueuedMessage(kind, b"%4d" % number, time.monotonic()))
-            assert inbox.size <= room * (OVERHEAD + 4)
+            assert inbox.size <= room * (MESSAGE_OVERHEAD + 4)
 
         scenario(inbox, put)
         inbox.resume()
@@ -68,7 +70,7 @@ def test_statuses_give_way_to_a_backlog_unless_an_alarm_has_changed():
 
 
 def test_other_work_gets_many_turns_of_the_loop_between_two_long_pieces(monkeypatch):
-    monkeypatch.setattr("navwatch.runtime.dispatch.inbox.LONG_TURN", 0.001)
+    monkeypatch.setattr("navwatch.runtime.dispatch.inbox.LONG_DRAIN_TIME", 0.001)
     turns, seen = [0], []
 
     def handle(_node, message):

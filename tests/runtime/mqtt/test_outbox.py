@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from navwatch.runtime.mqtt.outbox import SETTLE, Outbox
+from navwatch.runtime.mqtt.outbox import SETTLING_TIME, Outbox
 from navwatch.runtime.store import journal
 from navwatch.runtime.store.journal import Entry
 from navwatch.settings import Storage
@@ -74,7 +74,7 @@ def test_an_event_is_delivered_only_once_the_broker_has_outlived_it_and_is_kept_
         outbox, found = Outbox(Storage(directory=tmp_path, retention_days=1e-9)), []
         outbox.add(alarm(1))
         await connection(outbox)
-        for outlived in (SETTLE - 5, SETTLE + 1):
+        for outlived in (SETTLING_TIME - 5, SETTLING_TIME + 1):
             outbox.upkeep(time.monotonic() + outlived)
             found.append((await outbox.database.submit(journal.load)).undelivered)
         await outbox.close(broker_alive=False)

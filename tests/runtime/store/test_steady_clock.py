@@ -29,7 +29,7 @@ def test_shelves_and_retention_follow_elapsed_time(port, client, tmp_path):
         client.alarm(subject="aid")
         (service.folder / "stepped").touch()
         client.publish("navwatch/n/command", {"command": "shelve", "subject": "gyro2", "duration": 60})
-        assert left(client.alarm(subject="gyro1", by=shelves.BY)) == pytest.approx(86400, abs=2)
+        assert left(client.alarm(subject="gyro1", by=shelves.CLOCK_STEP_OPERATOR)) == pytest.approx(86400, abs=2)
         assert left(client.alarm(subject="gyro2")) == pytest.approx(60, abs=0.1)
         client.alarm(event="unshelved")
         service.stop()

@@ -57,7 +57,7 @@ class Rig:
         alarms = [{"node": node.name, "subject": "baro", "seq": node.alarms["baro"].seq} for node in nodes]
         body = {"command": command, "alarms": alarms} | fields
         return await self.ask(
-            "POST", "/api/command", json=body, headers={operator_routes.TOKEN: self.token, **dict(headers)}
+            "POST", "/api/command", json=body, headers={operator_routes.TOKEN_HEADER: self.token, **dict(headers)}
         )
 
     async def journaled(self):
@@ -122,7 +122,10 @@ def test_a_command_needs_a_session_that_is_open(run):
         for rig.token in ("", "made-up", "é"):
             assert await rig.order("acknowledge", node) == (403, "Sign in first.\n")
         await rig.sign_in()
-        assert await rig.ask("POST", "/api/sign-out", json={}, headers={operator_routes.TOKEN: rig.token}) == (200, {})
+        assert await rig.ask("POST", "/api/sign-out", json={}, headers={operator_routes.TOKEN_HEADER: rig.token}) == (
+            200,
+            {},
+        )
         assert await rig.order("acknowledge", node) == (403, "Sign in first.\n")
         assert node.alarms["baro"].event == "raised"
 
@@ -161,10 +164,10 @@ def test_guessing_is_stopped_and_an_operator_on_watch_is_not(run, monkeypatch):
         guesses = [rig.sign_in(password=str(k), headers={"X-Forwarded-For": f"192.0.2.{k}"}) for k in range(12)]
         assert sorted(await asyncio.gather(*guesses)) == [403] * 5 + [429] * 7
         assert await rig.sign_in() == 429
-        assert 0 < int(rig.headers["Retry-After"]) <= sessions.WINDOW
+        assert 0 < int(rig.headers["Retry-After"]) <= sessions.GUESS_WINDOW
         assert await rig.order("acknowledge", node) == (200, {"done": 1, "refused": []})
 
-    monkeypatch.setattr(sessions, "WINDOW", 3600.0)
+    monkeypatch.setattr(sessions, "GUESS_WINDOW", 3600.0)
     run(scenario)
 
 
@@ -228,7 +231,7 @@ def test_bad_requests_are_told_why_and_change_nothing(run):
         ]:
             status, text = await rig.order(command, node, **fields)
             assert (status, text[: len(cause)]) == (400, cause)
-        assert (await rig.order("acknowledge", node, padding="x" * operator_routes.MOST_BYTES))[0] == 413
+        assert (await rig.order("acknowledge", node, padding="x" * operator_routes.MOST_REQUEST_BYTES))[0] == 413
         assert [await rig.sign_in(name) for name in (" ", "a\x1b[2J", "a\u202eb", "x" * 65, "\ud800")] == [400] * 5
         for data in (b"", b"\xff", b"[" * 5000):
             options = {"data": data, "headers": {"Content-Type": "application/json"}}
@@ -311,16 +314,16 @@ def test_the_fleet_summary_calls_no_node_watched_without_fresh_evidence(run, mon
         service.fleet.node("new")
         service.fleet.raise_link("silent", "Gone.")
         service.fleet.switch_off("left")
-        service.housekeeping.summaries["frozen"].time = timestamp(time.time() - 2 * fleet_summary.STALLED)
+        service.housekeeping.summaries["frozen"].time = timestamp(time.time() - 2 * fleet_summary.STALE_AGE)
         blind = dict.fromkeys(["frozen", "silent", "new"], "blind")
         assert covers() == blind | {"well": "ok", "loud": "ok", "part": "degraded", "left": "off"}
         assert not rig.summary()["stalled"]
-        service.housekeeping.last -= 2 * fleet_summary.STALLED
+        service.housekeeping.last -= 2 * fleet_summary.STALE_AGE
         assert rig.summary()["stalled"]
         service.connection.up.clear()
         assert set(covers().values()) == {"blind", "off"}
 
-    monkeypatch.setattr(fleet_summary, "STALLED", 600.0)
+    monkeypatch.setattr(fleet_summary, "STALE_AGE", 600.0)
     run(scenario)
 
 
@@ -364,5 +367,5 @@ def test_every_open_page_shares_one_fleet_summary(run, monkeypatch):
         assert await rig.get("/api/board", headers={"Accept-Encoding": "identity"}) == first
         assert "Content-Encoding" not in rig.headers
 
-    monkeypatch.setattr(fleet_summary, "KEPT", 600.0)
+    monkeypatch.setattr(fleet_summary, "CACHE_TIME", 600.0)
     run(scenario)

@@ -15,19 +15,17 @@ from navwatch_protocol.model import Model
 
 from .series import Room, Series
 
-MOST_MARKS = 1000
-"""Of each kind, and of a node's resets."""
-MOST_SERIES = 30_000
-SIGMAS = 3
-"""The half-width of an innovation's band."""
-NOTABLE, RISE = 0.5, 1.1
-"""A sensor is sampled out of turn when its ratio is over the first, and has risen by the second."""
+MOST_MARKS = 1000  # of each kind, and of a node's resets
+MOST_SERIES = 30_000  # in one report
+SIGMAS = 3  # the half-width of an innovation's band
+NOTABLE_RATIO = 0.5  # a sensor is sampled out of turn only when its ratio is over this
+NOTABLE_RISE = 1.1  # and has risen by this factor since the last such sample
 
 Message = TypeVar("Message", bound=tuple[str, str, Any])
 
 
 class Mark(NamedTuple):
-    t: float
+    t: float  # s; node time
     kind: str
     text: str
 
@@ -42,10 +40,9 @@ class Key(NamedTuple):
 
 class History:
     def __init__(self) -> None:
-        self.nodes: dict[str, Past] = {}
+        self.nodes: dict[str, NodeHistory] = {}
         self.marks: list[Mark] = []
-        self.marked: Counter[str] = Counter()
-        """By kind, with those that were not kept."""
+        self.marked: Counter[str] = Counter()  # by kind, with those that were not kept
         self._room = Room()
 
     def mark(self, t: float, kind: str, text: str = "") -> None:
@@ -55,53 +52,54 @@ class History:
                 self.marks.append(Mark(float(t), kind, text[:300]))
 
     def follow(self, fleet: Fleet, messages: Iterable[Message]) -> Iterator[Message]:
-        """The same messages, which must be given to that fleet, with `check` for its trace."""
+        """Yield the messages, recording each. The caller gives them to `fleet`, whose trace must be `check`."""
         self._fleet = fleet
         for message in messages:
             name, kind, payload = message
-            epochs = _telling(fleet, payload) if kind == "epoch" else []
+            epochs = _notable_epochs(fleet, payload) if kind == "epoch" else []
             if epochs and name in fleet.nodes:
-                self._past(name).expect(epochs)
+                self._node_history(name).expect(epochs)
             yield message
             if name in fleet.nodes:
-                self._past(name).note(epochs)
-        for past in self.nodes.values():
-            past.sample()
+                self._node_history(name).note(epochs)
+        for history in self.nodes.values():
+            history.sample()
 
     def check(self, check: Json) -> None:
-        self._past(check["node"]).check(
-            check["t"], check["subject"], check["test"], check["statistic"] / check["threshold"]
-        )
+        ratio = check["statistic"] / check["threshold"]
+        self._node_history(check["node"]).check(check["t"], check["subject"], check["test"], ratio)
 
-    def _past(self, name: str) -> "Past":
-        if (past := self.nodes.get(name)) is None:
-            past = self.nodes[name] = Past(self._fleet.nodes[name], self._room)
-        return past
+    def _node_history(self, name: str) -> "NodeHistory":
+        if (history := self.nodes.get(name)) is None:
+            history = self.nodes[name] = NodeHistory(self._fleet.nodes[name], self._room)
+        return history
 
 
-class Past:
-    """One node's. Series go by name, so they outlast a change of model."""
+class NodeHistory:
+    """One node's series. They go by name, so they outlast a change of model."""
 
     def __init__(self, node: NodeView, room: Room) -> None:
         self.node, self._room = node, room
         self.series: dict[Key, Series] = {}
         self.epochs = Series(room)
-        self.resets: list[float] = []
-        self.units: dict[str, tuple[str | None, float]] = {}
-        """By subject: the unit to show, and the factor into it."""
+        self.resets: list[float] = []  # s; node times
+        self.units: dict[str, tuple[str | None, float]] = {}  # by subject: the unit to show, and the factor into it
         self._model: Model | None = None
-        self._ratios: dict[tuple[str, str], Series | None] = {}
+        self._ratios: dict[tuple[str, str], Series | None] = {}  # by subject and test: where its ratio is plotted
         self._t: float | None = None
-        self._count = self._due = self._watchful = self._resets = 0
-        self._announced: set[float] = set()
-        self._latest: dict[str, object] = {}
-        self._level: dict[str, float] = {}
+        self._count = 0  # epochs seen
+        self._due = 0  # the count at which the next sample is due
+        self._dense_until = 0  # the count up to which every epoch is sampled, after the first alarm
+        self._resets = 0  # as of the last sample
+        self._reset_times: set[float] = set()
+        self._latest: dict[str, object] = {}  # by subject: a source's last time, or a sensor's last estimate and P1
+        self._level: dict[str, float] = {}  # by sensor: the ratio over which it is sampled out of turn
 
     def expect(self, epochs: list[Json]) -> None:
-        self._announced = {epoch["t"] for epoch in epochs if epoch.get("reset")}
+        self._reset_times = {epoch["t"] for epoch in epochs if epoch.get("reset")}
 
     def note(self, epochs: list[Json]) -> None:
-        """A message has been run."""
+        """Record a message that the monitor has just taken: its time, and the raw differences in `epochs`."""
         self._tick(self.node.t)
         if epochs and (model := self.node.model) and (now := self.node.t) is not None:
             for epoch in (epoch for epoch in epochs if epoch["t"] <= now):
@@ -119,14 +117,14 @@ class Past:
                 self._add(Key("flag", subject), t, 0.0)
         elif subject in self._level:
             if series is not None and ratio > self._level[subject]:
-                self._level[subject] = RISE * ratio
+                self._level[subject] = NOTABLE_RISE * ratio
                 self.sample()
         elif self._latest.get(subject) != t:
             self._latest[subject] = t
             self._add_innovation(subject)
 
     def sample(self) -> None:
-        """A status is dear, so it is taken ever more sparsely as the run goes on."""
+        """Record the sensors' estimates. That needs a status, which is costly, so it thins out as the run goes on."""
         if (t := self.node.t) is None:
             return
         status = self.node.status()
@@ -148,20 +146,20 @@ class Past:
             return
         self._t, self._count = t, self._count + 1
         self.epochs.add(t, 0.0)
-        if not self._watchful and self.node.seq:  # Its first alarm. A reader will zoom in here.
-            self._watchful = self._count + self._room.rows // 16
+        if not self._dense_until and self.node.seq:  # Its first alarm. A reader will zoom in here.
+            self._dense_until = self._count + self._room.rows // 16
             for series in self.series.values():
                 series.focus()
-        if self._count >= self._due or self._count < self._watchful or t in self._announced:
+        if self._count >= self._due or self._count < self._dense_until or t in self._reset_times:
             self._due = self._count + 1 + 4 * self._count // self._room.rows
-            self._level = {name: max(level / RISE, NOTABLE) for name, level in self._level.items()}
+            self._level = {name: max(level / NOTABLE_RISE, NOTABLE_RATIO) for name, level in self._level.items()}
             self.sample()
 
     def _adopt(self) -> None:
-        """A subject's ratio is the highest of its tests that can alarm, or of all if none can."""
+        """Take up a new model. A subject's ratio is the highest of its tests that can alarm, or of all if none can."""
         self._model = model = self.node.model
         assert model
-        self._level = dict.fromkeys(model.sensors, NOTABLE)
+        self._level = dict.fromkeys(model.sensors, NOTABLE_RATIO)
         self.units |= {name: (source.unit, 1.0) for name, source in model.sources.items()}
         self._ratios = {
             (subject, test): self._series(Key("ratio", subject), 2)
@@ -187,7 +185,7 @@ class Past:
         return series
 
 
-def _telling(fleet: Fleet, payload: Any) -> list[Json]:
+def _notable_epochs(fleet: Fleet, payload: Any) -> list[Json]:
     """The epochs of a message that have witnesses or a reset."""
     if type(payload) is bytes:
         if b"difference" not in payload and b"reset" not in payload:

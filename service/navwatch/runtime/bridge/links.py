@@ -16,31 +16,31 @@ from typing import Any
 
 from navwatch.errors import InputError, require
 
-Peer = Hashable
-"""Where some bytes came from. Each peer's are a stream of their own."""
+Peer = Hashable  # where some bytes came from; each peer's are a stream of their own
 
 FORMS = "udpin:HOST:PORT, udpout:HOST:PORT, tcp:HOST:PORT, tcpin:HOST:PORT, DEVICE,BAUD, or a log or folder"
 _KINDS = "udpin|udpout|udp|tcpin|tcpout|tcp"
 _NETWORK = re.compile(rf"(?:({_KINDS}):)?(\[[^\]]+\]|[^:/\\]*):(\d{{1,5}})")
 _SERIAL = re.compile(r"(.+?)(?:,(\d{1,8}))?")
 _DEVICE = re.compile(r"/dev/.+|(\\\\\.\\)?COM\d+", re.IGNORECASE)
-_BUFFER, _PIECE, _TURN = 4 << 20, 1 << 16, 500
-_RETRY, _DIAL, _IDLE = 1.0, 2.0, 30.0
-_BAUD = 115200
+_UDP_BUFFER_BYTES = 4 << 20
+_READ_BYTES = 1 << 16
+_MOST_READS = 500  # in one call of `read`
+_RETRY_TIME = 1.0  # s; before a lost connection is made again
+_CONNECT_TIMEOUT = 2.0  # s
+_IDLE_TIMEOUT = 30.0  # s; a TCP connection that is silent for this long is taken to be lost
+_DEFAULT_BAUD = 115200
 
 
 class Link:
-    hint = "Check the cable, the baud rate, and that the port speaks MAVLink."
-    """What to do if nothing comes."""
-    calls = False
-    """The other end sends nothing until it has heard from this one."""
-    has_peers = False
-    """Several can be at the other end at once."""
+    hint = "Check the cable, the baud rate, and that the port speaks MAVLink."  # said if nothing comes
+    calls = False  # the other end sends nothing until it has heard from this one
+    has_peers = False  # several can be at the other end at once
     _port: Any = None
 
     def __init__(self, source: str, tell: Callable[[str], None]) -> None:
         self.source, self._tell = source, tell
-        self._opened = 0
+        self._opened = 0  # connections made so far, which serves as the peer of a stream
         self._trouble = ""
 
     async def read(self, patience: float) -> list[tuple[Peer, bytes]]:
@@ -52,20 +52,20 @@ class Link:
                 self._opened += 1
             await self._wait(patience)
             with contextlib.suppress(BlockingIOError):
-                while self._port is not None and len(pieces) < _TURN:
+                while self._port is not None and len(pieces) < _MOST_READS:
                     pieces.append(self._receive())
         except OSError as error:
             self._drop()
             if self._trouble != (trouble := f"{self.source}: {_cause(error)}; trying again until it is there"):
                 self._tell(trouble)
             self._trouble = trouble
-            await asyncio.sleep(0 if pieces else _RETRY)
+            await asyncio.sleep(0 if pieces else _RETRY_TIME)
         else:
             self._trouble = "" if pieces else self._trouble
         return pieces
 
     def send(self, data: bytes, peer: Peer) -> None:
-        """Like a radio, it loses what it cannot send."""
+        """Send, or like a radio lose what cannot be sent."""
         if self._port is not None:
             with contextlib.suppress(OSError):
                 self._send(data, peer)
@@ -85,7 +85,7 @@ class Link:
         await _readable(self._port, patience)
 
     def _receive(self) -> tuple[Peer, bytes]:
-        if not (data := self._port.recv(_PIECE)):
+        if not (data := self._port.recv(_READ_BYTES)):
             raise ConnectionError("the other end closed the connection")
         return self._opened, data
 
@@ -110,7 +110,7 @@ class _Udp(Link):
         with contextlib.ExitStack() as stack:
             port = stack.enter_context(socket.socket(self._family, socket.SOCK_DGRAM))
             with contextlib.suppress(OSError):
-                port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
+                port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _UDP_BUFFER_BYTES)
             (port.connect if self.calls else port.bind)(self._address)
             port.setblocking(False)
             self._port = port
@@ -121,7 +121,7 @@ class _Udp(Link):
 
     def _receive(self) -> tuple[Peer, bytes]:
         try:
-            data, peer = self._port.recvfrom(_PIECE)
+            data, peer = self._port.recvfrom(_READ_BYTES)
         except ConnectionError:  # Something sent earlier found no one there.
             raise BlockingIOError from None
         return peer, data
@@ -141,7 +141,7 @@ class _Tcp(Link):
         self._address = host, port
 
     async def _open(self) -> None:
-        self._use(await asyncio.to_thread(socket.create_connection, self._address, _DIAL))
+        self._use(await asyncio.to_thread(socket.create_connection, self._address, _CONNECT_TIMEOUT))
 
     def _use(self, port: socket.socket) -> None:
         self._drop()
@@ -150,12 +150,12 @@ class _Tcp(Link):
         port.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     async def _wait(self, patience: float) -> None:
-        """A peer that loses its power closes nothing, and a listener has no failed write to learn that from."""
+        """Give up on a long silence: a peer that loses power closes nothing, and a listener has no write to fail."""
         ready, now = await _readable(self._port, patience), asyncio.get_running_loop().time()
         if ready:
             self._heard = now
-        elif now - self._heard > _IDLE:
-            raise TimeoutError(f"nothing has come for {_IDLE:g} s")
+        elif now - self._heard > _IDLE_TIMEOUT:
+            raise TimeoutError(f"nothing has come for {_IDLE_TIMEOUT:g} s")
 
 
 class _TcpServer(_Tcp):
@@ -192,14 +192,14 @@ class _Serial(Link):
         self._port = self._serial.Serial(self._device, self._baud, timeout=0, write_timeout=0.05, exclusive=True)
 
     async def _open(self) -> None:
-        """A USB port goes away while the autopilot reboots."""
+        """Open the port again, since a USB one goes away while the autopilot reboots."""
         self._connect()
 
     async def _wait(self, patience: float) -> None:
         await asyncio.sleep(0.005)  # Windows cannot wait on a serial port.
 
     def _receive(self) -> tuple[Peer, bytes]:
-        if not (data := self._port.read(_PIECE)):
+        if not (data := self._port.read(_READ_BYTES)):
             raise BlockingIOError
         return self._opened, data
 
@@ -208,7 +208,7 @@ class _Serial(Link):
 
 
 def open_link(source: str, tell: Callable[[str], None]) -> Link:
-    """For a source that is no log or folder. Raises InputError if it can never work."""
+    """Open a source that is no log or folder. Raises InputError if it can never work."""
     if network := _NETWORK.fullmatch(source):
         kind, host, port = network[1] or "udpin", network[2].strip("[]"), int(network[3])
         if not (0 < port < 65536 and host) or re.fullmatch(_KINDS, host) or _DEVICE.fullmatch(host):
@@ -223,12 +223,12 @@ def open_link(source: str, tell: Callable[[str], None]) -> Link:
             raise InputError(f"{source}: {_cause(error)}{advice}") from None
     serial = _SERIAL.fullmatch(source)
     if serial and (serial[2] or _DEVICE.fullmatch(source) or Path(source).is_char_device()):
-        return _Serial(source, tell, serial[1], int(serial[2] or _BAUD))
+        return _Serial(source, tell, serial[1], int(serial[2] or _DEFAULT_BAUD))
     raise InputError(f"{source}: there is no such file, and it is no link; expected {FORMS}")
 
 
 def _resolve(host: str, port: int) -> tuple[socket.AddressFamily, Any]:
-    """IPv4 if there is a choice, as ground stations take `localhost` to be."""
+    """The family and address: IPv4 if there is a choice, as ground stations take `localhost` to be."""
     family, *_, address = min(socket.getaddrinfo(host, port), key=lambda found: found[0] != socket.AF_INET)
     return family, address
 

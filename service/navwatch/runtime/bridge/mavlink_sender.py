@@ -5,38 +5,35 @@ pilot's station and hold off a failsafe.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 
 from navwatch.recordings.mavlink.frames import Frame, dialect, message_id
 from navwatch_protocol import Incident
 
-COMPONENT = 99
-"""The last of the ids that MAVLink leaves for private use. A companion computer's own software has 191."""
-STATION = 255
-_SET_MESSAGE_INTERVAL, LOGGING_START, LOGGING_STOP = 511, 2510, 2511
-_WARNING, _NOTICE, _TEXT = 4, 5, 50
+OWN_COMPONENT_ID = 99  # the last id that MAVLink leaves for private use; a companion computer's own software has 191
+STATION_SYSTEM_ID = 255  # a ground station's, which the bridge must never use
+_SET_MESSAGE_INTERVAL, LOGGING_START, LOGGING_STOP = 511, 2510, 2511  # MAV_CMD
+_WARNING, _NOTICE = 4, 5  # MAV_SEVERITY
+_STATUSTEXT_LENGTH = 50  # characters
 
 
 class MavlinkSender:
-    """Towards one vehicle."""
+    """Sends to one vehicle."""
 
     def __init__(self, system: int, component: int, send: Callable[[bytes], None]) -> None:
-        self.system = system if system != STATION else 1
-        self._target, self._send = (system, component), send
-        self._codec = dialect().MAVLink(self, self.system, COMPONENT)
-
-    def write(self, data: bytes) -> None:
-        """pymavlink's way out."""
-        self._send(data)
+        self.system = system if system != STATION_SYSTEM_ID else 1
+        self._target = system, component
+        self._codec = dialect().MAVLink(SimpleNamespace(write=send), self.system, OWN_COMPONENT_ID)
 
     def is_addressed(self, frame: Frame) -> bool:
-        return frame.target_system in (0, self.system) and frame.target_component in (0, COMPONENT)
+        return frame.target_system in (0, self.system) and frame.target_component in (0, OWN_COMPONENT_ID)
 
     def call(self) -> None:
-        """Shows a UDP server where to send."""
+        """Ping, which shows a UDP server where to send."""
         self._codec.ping_send(0, 0, 0, 0)
 
     def request(self, kind: str, rate: float) -> None:
-        """The autopilot forgets it at its next boot."""
+        """Ask for a message at `rate` Hz. The autopilot forgets it at its next boot."""
         self._command(_SET_MESSAGE_INTERVAL, message_id(kind), 1e6 / rate)
 
     def start_log(self) -> None:
@@ -56,7 +53,7 @@ class MavlinkSender:
 
 
 def brief(incident: Incident) -> str:
-    """In one STATUSTEXT, which a ground station may read aloud."""
+    """The incident in one STATUSTEXT, which a ground station may read aloud."""
     if not incident.active:
         text = "alarms cleared"
     elif incident.culprit:
@@ -66,4 +63,4 @@ def brief(incident: Incident) -> str:
         text = "nav fault, cause unknown"
         if likeliest := [suspect.subject for suspect in incident.suspects[:2]]:
             text = f"nav fault, maybe {' or '.join(likeliest)}"
-    return f"navwatch: {text}".encode("ascii", "replace").decode()[:_TEXT]
+    return f"navwatch: {text}".encode("ascii", "replace").decode()[:_STATUSTEXT_LENGTH]

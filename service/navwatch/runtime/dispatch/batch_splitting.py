@@ -10,11 +10,9 @@ from navwatch.monitor.planning.config import Limits, OverLimitError
 from navwatch_protocol.codec import Batch, Column
 from navwatch_protocol.model import Model
 
-MOST_SUBJECT_EPOCHS = 500
-MOST_WORK = 2_000_000
-"""For one piece: the sum over its epochs of the cube of each matrix's order. One epoch of 128 states is that much."""
-FULL_SENSORS = 4
-"""A model may cost as much as this many sensors that each propagate `limits.states` states."""
+MOST_SUBJECT_EPOCHS = 500  # in one piece: its epochs times the model's subjects
+MOST_PIECE_WORK = 2_000_000  # the sum over its epochs of each matrix's order cubed; one epoch of 128 states is as much
+MOST_FULL_SENSORS = 4  # a model may cost as much as this many sensors that each propagate `limits.states` states
 
 
 def cut(fleet: Fleet, name: str, payload: bytes) -> Iterator[Any] | None:
@@ -37,21 +35,21 @@ def cut(fleet: Fleet, name: str, payload: bytes) -> Iterator[Any] | None:
 
 
 def length(model: Model) -> int:
-    """Epochs in a piece. It goes by their worst cost, since a node's next epoch may be unlike its last."""
+    """The epochs in one piece. It goes by their worst cost, since a node's next epoch may be unlike its last."""
     orders = [len(model.propagated_states(sensor)) for sensor in model.sensors.values()]
     orders += [len(source.channels) for source in model.sources.values()]
     work = sum(order**3 for order in [*orders, len(model.states)])
-    return max(min(MOST_SUBJECT_EPOCHS // max(len(orders), 1), MOST_WORK // max(work, 1)), 1)
+    return max(min(MOST_SUBJECT_EPOCHS // max(len(orders), 1), MOST_PIECE_WORK // max(work, 1)), 1)
 
 
 def too_heavy(model: Model, limits: Limits) -> OverLimitError | None:
-    """No piece is less than an epoch, so a model whose one epoch would hold up the other nodes is refused."""
+    """The error for a model whose one epoch would hold up the other nodes, since no piece is less than an epoch."""
     work = sum(len(model.propagated_states(sensor)) ** 3 for sensor in model.sensors.values())
-    if work <= FULL_SENSORS * limits.states**3:
+    if work <= MOST_FULL_SENSORS * limits.states**3:
         return None
     return OverLimitError(
         f"its sensors' dynamics cost as much as {work / limits.states**3:.3g} sensors of {limits.states} states each, "
-        f"over the limit of {FULL_SENSORS} (limits.states); give each sensor only the states that move it"
+        f"over the limit of {MOST_FULL_SENSORS} (limits.states); give each sensor only the states that move it"
     )
 
 
@@ -61,7 +59,6 @@ def _part(batch: Batch, start: int, stop: int) -> Batch:
         first, last = (start, stop) if at is None else np.searchsorted(at, [start, stop]).tolist()
         if first < last:
             width = data.size // (batch.n if at is None else at.size)
-            columns[key] = Column(
-                shape, data[first * width : last * width], None if at is None else at[first:last] - start
-            )
+            rows = None if at is None else at[first:last] - start
+            columns[key] = Column(shape, data[first * width : last * width], rows)
     return Batch(stop - start, columns)

@@ -1,4 +1,4 @@
-"""From the broker's messages to the monitor."""
+"""Routes each message from the broker by its kind: epochs and models through the inbox, the rest at once."""
 
 import asyncio
 import functools
@@ -23,11 +23,9 @@ from .inbox import Inbox, QueuedMessage
 from .latency import Latency
 from .planner import Planner
 
-TURN = 0.01
-"""Seconds after which a long message gives way to the other nodes."""
-MOST_REFUSED = 100
-REFUSAL_SHOWN = 600.0
-"""Seconds for which a refused node is reported after its last message."""
+LONGEST_TURN = 0.01  # s; after this, a long message gives way to the other nodes
+MOST_REFUSED_NODES = 100  # that are reported
+REFUSAL_LIFETIME = 600.0  # s; how long a refused node is reported after its last message
 
 
 class Dispatcher:
@@ -49,7 +47,7 @@ class Dispatcher:
         self._installed, self._removed, self._adopted = installed, removed, adopted
         self._left, self._commanded = left, commanded
         self._parse = functools.lru_cache(16384)(functools.partial(parse_topic, prefix=settings.broker.prefix))
-        self._refused: dict[str, float] = {}
+        self._refused: dict[str, float] = {}  # by node: when it was last heard, on the monotonic clock
         self.planner = Planner(fleet)
         self._installing: set[asyncio.Task[None]] = set()
 
@@ -77,12 +75,12 @@ class Dispatcher:
                 self.inbox.put(name, QueuedMessage(kind, payload, time.monotonic()), first=first)
         else:
             self._refused.pop(name[:80], None)
-            if payload and len(self._refused) < MOST_REFUSED:
+            if payload and len(self._refused) < MOST_REFUSED_NODES:
                 self._refused[name[:80]] = time.monotonic()
 
     def refused(self) -> list[str]:
         """Nodes that are publishing and are not watched, for their name or for `limits.nodes`."""
-        oldest, known = time.monotonic() - REFUSAL_SHOWN, self._fleet.nodes
+        oldest, known = time.monotonic() - REFUSAL_LIFETIME, self._fleet.nodes
         self._refused = {name: when for name, when in self._refused.items() if when > oldest and name not in known}
         return sorted(self._refused)
 
@@ -93,7 +91,7 @@ class Dispatcher:
             self._internal_error(node)
 
     def _internal_error(self, node: NodeView) -> None:
-        """A defect that one node runs into must not stop the others."""
+        """Report the exception being handled. A defect that one node runs into must not stop the others."""
         if self._throttle.allows((node.name, "traceback")):
             log(logging.ERROR, "internal_error", "a defect in navwatch", node=node.name, exc_info=True)
         if node.name in self._fleet.nodes:
@@ -118,7 +116,7 @@ class Dispatcher:
 
     def _take_epochs(self, name: str, message: QueuedMessage) -> QueuedMessage | None:
         if pieces := message.pieces or batch_splitting.cut(self._fleet, name, message.payload):
-            deadline = time.monotonic() + TURN
+            deadline = time.monotonic() + LONGEST_TURN
             for piece in pieces:
                 self._fleet.take_epochs(name, piece)
                 if time.monotonic() > deadline:
@@ -129,7 +127,7 @@ class Dispatcher:
         return None
 
     def _take_model(self, node: NodeView, published: Any) -> None:
-        """While its thresholds are worked out, only this node's messages wait."""
+        """Plan and install a model in the background. Only this node's messages wait meanwhile."""
         self.inbox.hold(node.name)
         task = asyncio.create_task(self._install(node, published))
         self._installing.add(task)
@@ -162,10 +160,9 @@ class Dispatcher:
             log(logging.WARNING, "ignored", f"command: ignored, since {why}", node=name[:64])
 
     def _adopt(self, where: Topic, payload: bytes) -> None:
+        form = Alarm if where.kind == "alarm" else Incident
         try:
-            event = (Alarm if where.kind == "alarm" else Incident).model_validate_json(
-                payload[: self._limits.payload_bytes]
-            )
+            event = form.model_validate_json(payload[: self._limits.payload_bytes])
         except ValidationError:
             return
         names = (event.node, event.subject) if isinstance(event, Alarm) else (vehicle_name(event.vehicle), "")

@@ -10,25 +10,23 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-OVERHEAD = 200
-"""Bytes of memory that a waiting message takes beyond its payload."""
-SLICE = 0.0003
-LONG_TURN, BREATH = 0.1, 0.02
-"""An HTTP request takes several turns of the loop. After a long turn, a pause lets it have them all."""
+MESSAGE_OVERHEAD = 200  # bytes; the memory that a waiting message takes beyond its payload
+DRAIN_TIME = 0.0003  # s; how long messages are handled before the socket is read again
+LONG_DRAIN_TIME = 0.1  # s; a drain that took longer is followed by a pause
+PAUSE_AFTER_LONG_DRAIN = 0.02  # s; lets an HTTP request have the several turns of the loop that it needs
 
 
 class QueuedMessage(NamedTuple):
-    kind: str
+    kind: str  # the last part of its topic
     payload: bytes
-    received: float
-    pieces: Iterator[Any] | None = None
-    """What is left of a long message that has been begun."""
+    received: float  # s, monotonic
+    pieces: Iterator[Any] | None = None  # what is left of a long message that has been begun
 
 
 class _Queue:
     def __init__(self) -> None:
         self.messages: deque[QueuedMessage] = deque()
-        self.size = 0
+        self.size = 0  # bytes
 
 
 class Inbox:
@@ -36,15 +34,14 @@ class Inbox:
         self, limit: int, handle: Callable[[str, QueuedMessage], QueuedMessage | None], shed: Callable[[str], None]
     ) -> None:
         """`handle` returns what it has left of a message, which is then the first in its node's next turn."""
-        self.size = 0
-        self.paused = True
+        self.size = 0  # bytes waiting
+        self.paused = True  # messages are queued, and none is handled
         self._limit, self._handle, self._shed = limit, handle, shed
         self._queues: dict[str, _Queue] = {}
-        self._turns: dict[str, None] = {}
-        """The nodes that have messages and are not held, in the order in which they will be served."""
+        self._turns: dict[str, None] = {}  # the nodes that have messages and are not held, in serving order
         self._held: set[str] = set()
         self._scheduled = self._arriving = False
-        self._rest_until = 0.0
+        self._rest_until = 0.0  # s, monotonic; until then the time goes to reading the socket
 
     def has(self, node: str) -> bool:
         return node in self._queues or node in self._held
@@ -68,9 +65,8 @@ class Inbox:
             self._rest_until = now + (now - message.received) / 2
             return
         self._arriving = True
-        self._add(
-            node, message, first and not (node in self._queues and self._queues[node].messages[0].kind == "model")
-        )
+        model_waits = node in self._queues and self._queues[node].messages[0].kind == "model"
+        self._add(node, message, first and not model_waits)
         while self.size > self._limit:
             heavy = node in self._queues and self._queues[node].size * 2 >= self.size
             self._shed_from(node if heavy else max(self._queues, key=lambda name: self._queues[name].size))
@@ -99,8 +95,8 @@ class Inbox:
             queue.messages.appendleft(message)
         else:
             queue.messages.append(message)
-        queue.size += len(message.payload) + OVERHEAD
-        self.size += len(message.payload) + OVERHEAD
+        queue.size += len(message.payload) + MESSAGE_OVERHEAD
+        self.size += len(message.payload) + MESSAGE_OVERHEAD
         self._wake(node)
 
     def _wake(self, node: str) -> None:
@@ -114,15 +110,15 @@ class Inbox:
         queue = self._queues[node]
         message = queue.messages[position]
         del queue.messages[position]
-        queue.size -= len(message.payload) + OVERHEAD
-        self.size -= len(message.payload) + OVERHEAD
+        queue.size -= len(message.payload) + MESSAGE_OVERHEAD
+        self.size -= len(message.payload) + MESSAGE_OVERHEAD
         if not queue.messages:
             del self._queues[node]
             self._turns.pop(node, None)
         return message
 
     def _shed_from(self, node: str) -> None:
-        """The oldest sixteenth of the node's queue goes. A model goes only for a later one."""
+        """Drop the oldest sixteenth of the node's queue. A model is dropped only for a later one."""
         queue = self._queues[node]
         target = queue.size * 15 // 16
         while queue.size > target:
@@ -133,7 +129,7 @@ class Inbox:
     def _drain(self) -> None:
         start = now = time.monotonic()
         if not (self._arriving and start < self._rest_until):
-            while self._turns and now - start < SLICE:
+            while self._turns and now - start < DRAIN_TIME:
                 node = next(iter(self._turns))
                 del self._turns[node]
                 self._serve(node, self._take(node))
@@ -144,7 +140,7 @@ class Inbox:
         else:
             self._arriving = False
         self._scheduled = bool(self._turns)
-        if self._scheduled and now - start > LONG_TURN:
-            asyncio.get_running_loop().call_later(BREATH, self._drain)
+        if self._scheduled and now - start > LONG_DRAIN_TIME:
+            asyncio.get_running_loop().call_later(PAUSE_AFTER_LONG_DRAIN, self._drain)
         elif self._scheduled:
             asyncio.get_running_loop().call_soon(self._drain)

@@ -10,7 +10,7 @@ from prometheus_client.registry import Collector
 class Latency(Collector):
     """A histogram without the library's locks, which cost a twentieth of the service's time."""
 
-    _BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)
+    _BOUNDS = (0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1.0, 2.5, 10.0)  # s
 
     def __init__(self) -> None:
         self._counts, self._sum = [0] * (len(self._BOUNDS) + 1), 0.0

@@ -9,26 +9,25 @@ from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.planning.plan import Plan
 from navwatch_protocol.codec import encode_json
 
-Key = tuple[bytes, str | None]
-"""The published model, and the node's name if the settings change it."""
+PlanKey = tuple[bytes, str | None]  # the published model, and the node's name if the settings change it
 
 
 class Planner:
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._threads = fleet, ThreadPoolExecutor(2, "planner")
-        self._done: WeakValueDictionary[Key, Plan] = WeakValueDictionary()
-        self._pending: dict[Key, asyncio.Future[Plan | ValueError]] = {}
+        self._done: WeakValueDictionary[PlanKey, Plan] = WeakValueDictionary()
+        self._pending: dict[PlanKey, asyncio.Future[Plan | ValueError]] = {}
         self._turn = asyncio.Lock()
 
     async def plan(self, name: str, published: Any) -> Plan | ValueError:
-        """Callers are let go one to a turn of the loop, so that a fleet's installing holds up no alarm."""
+        """The model's plan, or its error. One caller returns in each turn of the loop, so that no alarm is held up."""
         key = encode_json(published), name if name in self._fleet.rules.nodes else None
         plan = self._done.get(key) or await self._work_out(key, name, published)
         async with self._turn:
             await asyncio.sleep(0)
         return plan
 
-    async def _work_out(self, key: Key, name: str, published: Any) -> Plan | ValueError:
+    async def _work_out(self, key: PlanKey, name: str, published: Any) -> Plan | ValueError:
         if key not in self._pending:
             loop = asyncio.get_running_loop()
             self._pending[key] = loop.run_in_executor(self._threads, self._fleet.prepare, name, published)

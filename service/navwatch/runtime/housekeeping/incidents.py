@@ -16,9 +16,8 @@ def vehicle_of(node: NodeView) -> str:
 
 class Incidents:
     def __init__(self, settings: Settings, fleet: Fleet, send: Callable[[Entry], None]) -> None:
-        self.standing: dict[str, Incident] = {}
-        """By vehicle: what the broker should be retaining."""
-        self.opened: Counter[str] = Counter()
+        self.standing: dict[str, Incident] = {}  # by vehicle: what the broker should be retaining
+        self.opened: Counter[str] = Counter()  # by vehicle: incidents opened in this run
         self._fleet, self._send = fleet, send
         self._scope, self._most = set(settings.broker.nodes), 10 * settings.limits.nodes
 
@@ -30,7 +29,7 @@ class Incidents:
         self._send(Entry.of(incident))
 
     def restore(self, latest: list[Incident], seqs: Mapping[str, int]) -> None:
-        """Of a vehicle that was retired, or is another instance's now, only the seq is taken back."""
+        """Take back the journal's incidents. Of a vehicle that is retired or another instance's, only the seq."""
         for incident in latest:
             self._take(incident)
         for vehicle, seq in seqs.items():
@@ -49,7 +48,7 @@ class Incidents:
             )
 
     def adopt(self, incident: Incident) -> None:
-        """One that the broker had retained, which counts if it is later than the journal's."""
+        """Take back an incident that the broker had retained, if it is later than the journal's."""
         if self._take(incident):
             self._send(Entry.of(incident))
 
@@ -70,7 +69,7 @@ class Incidents:
                 self._send(Entry.of(incident).ended())
 
     def _has_node(self, incident: Incident) -> bool:
-        """A node whose model is not known yet is taken to be on the vehicle that it alarmed on."""
+        """Whether its vehicle still has a node. One with no model yet counts for the vehicle that it alarmed on."""
         nodes = self._fleet.nodes
         alarmed = [nodes[alarm.node] for alarm in incident.alarms if alarm.node in nodes]
         return any(node.model is None for node in alarmed) or any(

@@ -8,7 +8,7 @@ from navwatch.runtime.logs import log
 from navwatch.runtime.store.steady_clock import SteadyClock
 from navwatch_protocol.messages import LONGEST_SHELF
 
-BY = "navwatch, after a step of the clock"
+CLOCK_STEP_OPERATOR = "navwatch, after a step of the clock"  # the `by` of a shelf that is given again
 
 
 class Shelves:
@@ -30,7 +30,12 @@ class Shelves:
             for alarm in list(node.alarms.values()):
                 if alarm.shelved_until:
                     left = min(max(_seconds(alarm.shelved_until) - before, 0.001), LONGEST_SHELF)
-                    command = {"command": "shelve", "subject": alarm.subject, "by": BY, "duration": left}
+                    command = {
+                        "command": "shelve",
+                        "subject": alarm.subject,
+                        "by": CLOCK_STEP_OPERATOR,
+                        "duration": left,
+                    }
                     self._fleet.take_command(node.name, command)
 
 

@@ -12,13 +12,12 @@ from navwatch.errors import InputError
 from navwatch.settings import Broker
 
 Handler = Callable[[aiomqtt.Message], None]
-LONGEST_BACKOFF = 5.0
-FILTERS = 8
-"""In one request. AWS IoT Core takes no more."""
+LONGEST_BACKOFF = 5.0  # s
+MOST_FILTERS = 8  # in one request; AWS IoT Core takes no more
 
 
 class Dialler:
-    """Reads the credentials once, so that bad ones are reported at the start. A used client cannot be used again."""
+    """Makes a new client for each connection. It reads the credentials once, so that bad ones show at the start."""
 
     def __init__(self, settings: Broker) -> None:
         self.settings = settings
@@ -29,8 +28,8 @@ class Dialler:
     ) -> aiomqtt.Client:
         """With `session`, the broker keeps the subscriptions and their messages under that name between connections."""
 
-        class Handover(asyncio.Queue[aiomqtt.Message]):
-            """aiomqtt's own queue costs more, and when it is full it discards messages that it has acknowledged."""
+        class HandlerQueue(asyncio.Queue[aiomqtt.Message]):
+            """Calls the handler at once. aiomqtt's queue costs more, and when full drops acknowledged messages."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 handler(item)
@@ -47,7 +46,7 @@ class Dialler:
             will=will,
             keepalive=self.settings.keepalive,
             timeout=self.settings.keepalive,
-            queue_type=Handover,
+            queue_type=HandlerQueue,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         client.pending_calls_threshold = 1 << 30
@@ -82,6 +81,7 @@ class Dialler:
 
 
 def backoff() -> Iterator[float]:
+    """Delays between attempts to connect, in seconds: exponential backoff with jitter."""
     ceiling = 0.1
     while True:
         yield random.uniform(ceiling / 2, ceiling)
@@ -89,7 +89,7 @@ def backoff() -> Iterator[float]:
 
 
 def _requests(filters: Sequence[str]) -> list[list[str]]:
-    return [list(filters[start : start + FILTERS]) for start in range(0, len(filters), FILTERS)]
+    return [list(filters[start : start + MOST_FILTERS]) for start in range(0, len(filters), MOST_FILTERS)]
 
 
 async def subscribe(client: aiomqtt.Client, filters: Sequence[str], qos: int = 1) -> list[str]:
@@ -99,7 +99,7 @@ async def subscribe(client: aiomqtt.Client, filters: Sequence[str], qos: int = 1
     return [name for name, code in zip(filters, codes, strict=True) if getattr(code, "is_failure", code == 128)]
 
 
-async def insist_on(client: aiomqtt.Client, filters: Sequence[str]) -> None:
+async def subscribe_or_raise(client: aiomqtt.Client, filters: Sequence[str]) -> None:
     if refused := await subscribe(client, filters):
         raise aiomqtt.MqttError(f"it refused the subscription to {refused[0]}")
 

@@ -32,15 +32,12 @@ class Connection:
         standing: Callable[[], Sequence[Entry]],
     ) -> None:
         self.settings = settings = whole.broker
-        self.up = asyncio.Event()
-        """Set while connected and subscribed."""
-        self.listening = False
-        """Likewise, but from just before `online` is sent. What arrives earlier was saved up by the broker."""
-        self.ousted = False
-        """Another service is running under this one's name."""
-        self.connections = 0
-        self.since = self.heard = -float("inf")
-        """When this connection was made, and when the broker last answered."""
+        self.up = asyncio.Event()  # set while connected and subscribed
+        self.listening = False  # likewise, but from just before `online` is sent: earlier messages were saved up
+        self.ousted = False  # another service is running under this one's name
+        self.connections = 0  # made so far
+        self.since = -float("inf")  # s, monotonic; when this connection was made
+        self.heard = -float("inf")  # s, monotonic; when the broker last answered
         self._dialler, self._outbox, self._standing = clients.Dialler(settings), outbox, standing
         self.flood_isolation = FloodIsolation(whole, self._dialler, handler, nodes)
         self._statuses: dict[str, bytes] = {}
@@ -48,12 +45,12 @@ class Connection:
         self._online = service_topic(settings.instance, prefix=settings.prefix)
         self._claim_topic = topic(settings.instance, "claim", prefix=settings.prefix)
         self._lock = InstanceLock(settings)
-        self._found: InstanceClaim | None = None
+        self._found: InstanceClaim | None = None  # the claim that the broker had retained
         self._client: aiomqtt.Client | None = None
         self._throttle = Throttle()
 
     def post_status(self, node: str, payload: bytes) -> None:
-        """Only a node's latest status waits, so a slow broker costs no memory."""
+        """Queue a status. Only a node's latest waits, so a slow broker costs no memory."""
         self._statuses[node] = payload
         self._status_waiting.set()
 
@@ -68,7 +65,7 @@ class Connection:
                 self._found = InstanceClaim.model_validate_json(message.payload)
 
     async def run(self) -> None:
-        """Ends only by setting `ousted`."""
+        """Connect, and reconnect, until another service ousts this one."""
         settings, delays = self.settings, clients.backoff()
         # A session keeps its subscriptions, so another prefix or list of nodes must have another session.
         scope = hashlib.sha256(repr((settings.prefix, sorted(settings.nodes))).encode()).hexdigest()[:8]
@@ -108,7 +105,7 @@ class Connection:
                 await clients.subscribe(client, [*self._filters("alarm", "+"), incidents], qos=0)
                 # Commands are QoS 0 so that most brokers do not save them up while the service is away.
                 await clients.subscribe(client, self._filters("command"), qos=0)
-                await clients.insist_on(client, self._filters("model"))
+                await clients.subscribe_or_raise(client, self._filters("model"))
                 await self.flood_isolation.begin(client)
                 tasks.create_task(self.flood_isolation.serve(client))
                 self.listening = True
@@ -137,9 +134,8 @@ class Connection:
             self._status_waiting.clear()
             while self._statuses:
                 node = next(iter(self._statuses))
-                await client.publish(
-                    topic(node, "status", prefix=self.settings.prefix), self._statuses.pop(node), retain=True
-                )
+                name = topic(node, "status", prefix=self.settings.prefix)
+                await client.publish(name, self._statuses.pop(node), retain=True)
 
     async def sign_off(self) -> bool:
         """Wait for all that is going out, and say `offline`: a clean exit sends no will. False if that failed."""

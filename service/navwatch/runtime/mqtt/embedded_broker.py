@@ -27,7 +27,7 @@ def free_port(preferred: int = 0) -> int:
 
 @contextlib.contextmanager
 def broker(preferred: int = 0) -> Iterator[int]:
-    """Yields the port."""
+    """Run the broker, and yield its port."""
     require("amqtt", "demo")
     port = free_port(preferred)
     arguments = [sys.executable, "-m", __name__, str(port)]

@@ -20,28 +20,24 @@ from navwatch_protocol.topics import parse_topic, topic
 
 from . import clients
 
-KINDS = ("epoch", "leaving")
-"""What moves with a node."""
-MOST_ISOLATED_NODES = 4
-SAMPLE = 300
-"""Messages between looks for a flood. Mosquitto's default queue holds 1,000."""
-FLOOD = 500.0
-"""Messages a second. A flood is also at twice the model's rate, and its lane's share of all that is arriving."""
-CALM, LONGEST_CALM = 1.0, 300.0
-"""Seconds below half of that, after which a node goes back. They double each time that it floods again."""
-RETRY = 30.0
-TICK = 0.05
-QUIET = 4
-"""Round trips with no message that show a queue to be empty. A busy broker may answer one or two ahead of it."""
+MOVED_KINDS = ("epoch", "leaving")  # the topics that move with a node
+MOST_ISOLATED_NODES = 4  # a flood must also be at least one part in this many of all that is arriving
+SAMPLE_MESSAGES = 300  # between looks for a flood; Mosquitto's default queue holds 1,000
+LEAST_FLOOD_RATE = 500.0  # messages/s; a flood must also be at twice the model's rate
+FIRST_CALM_TIME = 1.0  # s; below half the flood rate for this long, a node goes back. It doubles with each new flood
+LONGEST_CALM_TIME = 300.0  # s
+RETRY_TIME = 30.0  # s; after a failure to isolate a node
+POLL_PERIOD = 0.05  # s
+QUIET_PINGS = 4  # with no message between, they show a queue to be empty. A busy broker may answer one or two early
 
 
 class Handover:
-    """Both connections bring a node's messages for a moment. The new one's wait until the old one has no more."""
+    """Moves a node between connections. Both bring its messages for a moment, so the new one's wait their turn."""
 
     def __init__(self, deliver: clients.Handler, room: int) -> None:
         self._deliver, self._room = deliver, room
-        self._delivered: list[int] = []
-        self._waiting: list[aiomqtt.Message] | None = []
+        self._delivered: list[int] = []  # hashes of the payloads that the old connection has brought
+        self._waiting: list[aiomqtt.Message] | None = []  # from the new one; None once it has taken over
 
     def from_old(self, message: aiomqtt.Message) -> None:
         if self._waiting is not None:
@@ -56,12 +52,12 @@ class Handover:
             self._waiting.append(message)
 
     async def finish(self, old: aiomqtt.Client) -> None:
-        """Call it once the old connection has unsubscribed."""
+        """Wait for the old connection, which has unsubscribed, to run dry. Then deliver what it did not bring."""
         try:
             quiet = 0
-            while quiet < QUIET:
+            while quiet < QUIET_PINGS:
                 count = len(self._delivered)
-                await asyncio.sleep(TICK)
+                await asyncio.sleep(POLL_PERIOD)
                 await clients.ping(old)
                 quiet = quiet + 1 if count == len(self._delivered) else 0
         finally:
@@ -74,17 +70,16 @@ class Handover:
 
 @dataclass
 class _IsolatedNode:
-    from_shared: clients.Handler
-    from_own: clients.Handler
-    apart: bool = False
-    """Whether the shared connection is to do without this node."""
-    heard: int = 0
+    from_shared: clients.Handler  # takes its messages from the shared connection
+    from_own: clients.Handler  # takes them from its own
+    apart: bool = False  # the shared connection is to do without this node
+    heard: int = 0  # messages on its own connection in this poll
 
 
 @dataclass
-class _Record:
-    calm: float = CALM
-    barred_until: float = -float("inf")
+class _Backoff:
+    calm: float = FIRST_CALM_TIME  # s; how long it must be calm to go back
+    barred_until: float = -float("inf")  # s, monotonic; it is not isolated again before this
 
 
 class FloodIsolation:
@@ -95,7 +90,7 @@ class FloodIsolation:
         self._dialler, self._handler, self._nodes = dialler, handler, nodes
         self._isolated: dict[str, _IsolatedNode] = {}
         self._by_topic: dict[str, _IsolatedNode] = {}
-        self._records: dict[str, _Record] = {}
+        self._backoffs: dict[str, _Backoff] = {}
         self._sample: list[str] = []
         self._sampled = time.monotonic()
         self._subscribed: set[str] = set()
@@ -109,12 +104,12 @@ class FloodIsolation:
         return node in self._isolated and self._isolated[node].apart
 
     def hear(self, message: aiomqtt.Message) -> None:
-        """Each message of the shared connection."""
+        """Take a message from the shared connection."""
         name = message.topic.value
         if name in self._by_topic:
             return self._by_topic[name].from_shared(message)
         self._sample.append(name)
-        if len(self._sample) >= SAMPLE:
+        if len(self._sample) >= SAMPLE_MESSAGES:
             self._look_for_flood()
         self._handler(message)
 
@@ -125,12 +120,12 @@ class FloodIsolation:
         await clients.unsubscribe(client, sorted(set(self._filters(*self._nodes)) - self._subscribed))
 
     async def serve(self, client: aiomqtt.Client) -> None:
-        """For as long as the shared connection lasts."""
+        """Isolate nodes for as long as the shared connection lasts."""
         try:
             async with asyncio.TaskGroup() as self._tasks:
                 self._client = client
                 while True:
-                    await asyncio.sleep(TICK)
+                    await asyncio.sleep(POLL_PERIOD)
                     if self._isolated:
                         await self._resubscribe(client)  # New nodes are not heard until they are named.
         finally:
@@ -141,14 +136,14 @@ class FloodIsolation:
         """Bring every node back, so that the broker saves its messages while the service is away."""
         self._closing = True
         while self._isolated:  # noqa: ASYNC110 - at exit only
-            await asyncio.sleep(TICK)
+            await asyncio.sleep(POLL_PERIOD)
 
     def _filters(self, *nodes: str) -> list[str]:
-        return [topic(node, kind, prefix=self._settings.prefix) for node in nodes for kind in KINDS]
+        return [topic(node, kind, prefix=self._settings.prefix) for node in nodes for kind in MOVED_KINDS]
 
     def _flood_rate(self, node: str) -> float:
         model = self._nodes[node].model if node in self._nodes else None
-        return max(FLOOD, 2 * model.rate if model else 0.0)
+        return max(LEAST_FLOOD_RATE, 2 * model.rate if model else 0.0)
 
     def _look_for_flood(self) -> None:
         ((name, count),), now = Counter(self._sample).most_common(1), time.monotonic()
@@ -157,17 +152,17 @@ class FloodIsolation:
         if not (parsed and parsed.kind == "epoch" and self._tasks and self._client and not self._closing):
             return
         node = parsed.node
-        floods = count >= SAMPLE / MOST_ISOLATED_NODES and count >= span * self._flood_rate(node)
+        floods = count >= SAMPLE_MESSAGES / MOST_ISOLATED_NODES and count >= span * self._flood_rate(node)
         crowds_others = len(self._nodes) - len(self._isolated) > (node in self._nodes)
         if floods and crowds_others and len(self._isolated) < MOST_ISOLATED_NODES:
-            if len(self._records) > 1000:
-                self._records.clear()
-            if now >= self._records.setdefault(node, _Record()).barred_until:
+            if len(self._backoffs) > 1000:
+                self._backoffs.clear()
+            if now >= self._backoffs.setdefault(node, _Backoff()).barred_until:
                 isolated = self._isolated[node] = _IsolatedNode(self._handler, self._handler)
                 self._by_topic |= dict.fromkeys(self._filters(node), isolated)
-                self._tasks.create_task(self._carry(self._client, node, isolated, self._records[node]))
+                self._tasks.create_task(self._carry(self._client, node, isolated, self._backoffs[node]))
 
-    async def _carry(self, shared: aiomqtt.Client, node: str, isolated: _IsolatedNode, record: _Record) -> None:
+    async def _carry(self, shared: aiomqtt.Client, node: str, isolated: _IsolatedNode, backoff: _Backoff) -> None:
         def hear(message: aiomqtt.Message) -> None:
             isolated.heard += 1
             isolated.from_own(message)
@@ -176,13 +171,13 @@ class FloodIsolation:
             async with self._dialler.client(hear, name=self._settings.instance) as own, asyncio.TaskGroup() as tasks:
                 lost = tasks.create_task(clients.until_lost(own))
                 await self._move_out(shared, own, node, isolated)
-                await self._until_calm(node, isolated, record.calm)
+                await self._until_calm(node, isolated, backoff.calm)
                 await self._move_back(shared, own, node, isolated)
                 lost.cancel()
-            record.calm = min(2 * record.calm, LONGEST_CALM)
+            backoff.calm = min(2 * backoff.calm, LONGEST_CALM_TIME)
         except* aiomqtt.MqttError as errors:
-            record.barred_until = time.monotonic() + RETRY
-            self._tell(node, f"it floods, and could not be kept apart from the others: {errors.exceptions[0]}")
+            backoff.barred_until = time.monotonic() + RETRY_TIME
+            self._log(node, f"it floods, and could not be kept apart from the others: {errors.exceptions[0]}")
         isolated.apart, isolated.from_shared = False, self._handler
         await self._resubscribe(shared)
         del self._isolated[node]
@@ -194,19 +189,19 @@ class FloodIsolation:
         await _subscribe(own, self._filters(node))
         isolated.apart = True
         await self._resubscribe(shared)
-        self._tell(node, "it floods, so it has been moved to a connection of its own")
+        self._log(node, "it floods, so it has been moved to a connection of its own")
         await handover.finish(shared)
         # A model may have been dropped from the full queue, and subscribing again brings the retained ones.
         nodes = self._settings.nodes or ["+"]
         await clients.subscribe(shared, [topic(name, "model", prefix=self._settings.prefix) for name in nodes])
 
     async def _until_calm(self, node: str, isolated: _IsolatedNode, calm: float) -> None:
-        """It counts ticks and not seconds, so that a stall of the service does not pass for calm."""
+        """Wait for `calm` seconds with no flood. It counts polls, so that a stall does not pass for calm."""
         ticks = 0
-        while ticks * TICK < calm and not self._closing:
+        while ticks * POLL_PERIOD < calm and not self._closing:
             isolated.heard = 0
-            await asyncio.sleep(TICK)
-            ticks = 0 if isolated.heard > TICK * self._flood_rate(node) / 2 else ticks + 1
+            await asyncio.sleep(POLL_PERIOD)
+            ticks = 0 if isolated.heard > POLL_PERIOD * self._flood_rate(node) / 2 else ticks + 1
 
     async def _move_back(self, shared: aiomqtt.Client, own: aiomqtt.Client, node: str, isolated: _IsolatedNode) -> None:
         handover = Handover(self._handler, self._room)
@@ -218,7 +213,7 @@ class FloodIsolation:
             await handover.finish(own)
 
     async def _resubscribe(self, client: aiomqtt.Client) -> None:
-        """What is gained is subscribed to before what is lost is dropped, so that no message falls between."""
+        """Update the shared subscriptions, adding before dropping so that no message falls between."""
         async with self._subscribing:
             apart = {node for node, isolated in self._isolated.items() if isolated.apart}
             nodes = self._settings.nodes or (self._nodes if apart else ["+"])
@@ -229,14 +224,13 @@ class FloodIsolation:
             self._subscribed = wanted
             await clients.unsubscribe(client, lost)
 
-    def _tell(self, node: str, text: str) -> None:
+    def _log(self, node: str, text: str) -> None:
         if self._throttle.allows((node, text)):
             log(logging.WARNING, "flood", f"{node[:64]}: {text}", node=node[:64])
 
 
 async def _subscribe(client: aiomqtt.Client, filters: list[str]) -> None:
-    """An ACL may not know `leaving`. Nodes that leave are then taken for lost."""
+    """Subscribe, and raise only if epochs are refused. If an ACL bars `leaving`, nodes that leave count as lost."""
     epochs = [name for name in filters if name.endswith("/epoch")]
-    await asyncio.gather(
-        clients.insist_on(client, epochs), clients.subscribe(client, sorted(set(filters) - set(epochs)))
-    )
+    others = sorted(set(filters) - set(epochs))
+    await asyncio.gather(clients.subscribe_or_raise(client, epochs), clients.subscribe(client, others))

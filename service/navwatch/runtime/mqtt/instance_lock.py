@@ -8,15 +8,13 @@ from navwatch.settings import Broker
 
 
 class InstanceClaim(BaseModel):
-    run: str
-    connection: int
-    """Rises each time that the run connects."""
-    nodes: list[str]
-    """Empty for all."""
+    run: str  # random, and new at each start
+    connection: int  # rises each time that the run connects
+    nodes: list[str]  # those that it watches; empty for all
 
 
 class InstanceLock:
-    """Two services with one session evict each other, and so each finds the other's claim when it reconnects."""
+    """Finds a second service of the same name. The two evict each other, and so each sees the other's claim."""
 
     def __init__(self, settings: Broker) -> None:
         self._own = InstanceClaim(run=secrets.token_hex(8), connection=0, nodes=sorted(settings.nodes))
@@ -27,7 +25,7 @@ class InstanceLock:
         return self._own
 
     def has_rival(self, found: InstanceClaim | None) -> bool:
-        """Only a claim that has been renewed proves that its run is alive. The newcomer is the first to see that."""
+        """Whether `found` is a live run's claim. Only a renewed claim proves that, so the newcomer sees it first."""
         if found is None or found.run == self._own.run or found.nodes != self._own.nodes:
             return False
         earlier, self._other = self._other, found

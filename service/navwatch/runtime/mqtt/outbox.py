@@ -13,11 +13,9 @@ from navwatch.runtime.store.journal import Entry
 from navwatch.runtime.store.steady_clock import SteadyClock
 from navwatch.settings import Storage
 
-JOURNAL_PATIENCE = 0.5
-"""Seconds that an alarm waits for a stalled disk before it is published anyway."""
-SETTLE = 15.0
-"""A broker acknowledges before it saves. An event counts as delivered once the broker has outlived it by this."""
-IN_FLIGHT = 16
+JOURNAL_TIMEOUT = 0.5  # s; how long an alarm waits for a stalled disk before it is published anyway
+SETTLING_TIME = 15.0  # s; a broker acknowledges before it saves, so it must outlive an event by this to have it safe
+MOST_IN_FLIGHT = 16  # events published and not yet acknowledged
 
 
 class Outbox:
@@ -25,19 +23,17 @@ class Outbox:
         self.database = Database(settings.directory / journal.FILE, journal.SCHEMA)
         self._settings, self._clock = settings, SteadyClock()
         most = settings.retention_events + 10_000
-        self._held: deque[Entry] = deque(maxlen=most)
-        """Waiting for the journal before they are sent."""
-        self._unwritten: deque[Entry] = deque(maxlen=most)
-        """Not yet known to be in it."""
-        self._unsent: deque[Entry] = deque(maxlen=most)
-        self._settling: deque[tuple[float, Entry]] = deque(maxlen=most)
+        self._held: deque[Entry] = deque(maxlen=most)  # waiting for the journal before they are sent
+        self._unwritten: deque[Entry] = deque(maxlen=most)  # not yet known to be in the journal
+        self._unsent: deque[Entry] = deque(maxlen=most)  # waiting for the broker
+        self._settling: deque[tuple[float, Entry]] = deque(maxlen=most)  # acknowledged, each with when
         self._writing: asyncio.Future[bool | None] | None = None
         self._upkeep: asyncio.Future[object] | None = None
         self._syncing: asyncio.Future[None] | None = None
-        self._impatience: asyncio.TimerHandle | None = None
+        self._journal_timer: asyncio.TimerHandle | None = None
         self._sendable = asyncio.Event()
-        self._unsynced = False
-        self._pruned = -float("inf")
+        self._unsynced = False  # the journal has commits that a power cut would lose
+        self._pruned = -float("inf")  # s, monotonic; when retention was last applied
 
     def __len__(self) -> int:
         """Events that the broker has not acknowledged."""
@@ -55,8 +51,8 @@ class Outbox:
         asyncio.get_running_loop().call_soon(self._write)
         if not self.database.ok:
             self._release(0)
-        elif self._impatience is None:
-            self._impatience = asyncio.get_running_loop().call_later(JOURNAL_PATIENCE, self._give_up)
+        elif self._journal_timer is None:
+            self._journal_timer = asyncio.get_running_loop().call_later(JOURNAL_TIMEOUT, self._give_up)
 
     def _write(self) -> None:
         if self._unwritten and self._writing is None:
@@ -83,13 +79,13 @@ class Outbox:
         while len(self._held) > keep:
             self._unsent.append(self._held.popleft())
         self._sendable.set()
-        if self._impatience:
-            self._impatience.cancel()
+        if self._journal_timer:
+            self._journal_timer.cancel()
         loop = asyncio.get_running_loop()
-        self._impatience = loop.call_later(JOURNAL_PATIENCE, self._give_up) if self._held else None
+        self._journal_timer = loop.call_later(JOURNAL_TIMEOUT, self._give_up) if self._held else None
 
     async def send_forever(self, publish: Callable[[Entry], Awaitable[None]], standing: Sequence[Entry]) -> None:
-        """For one connection. It begins with all that the broker may have lost: `standing` is the retained state."""
+        """Send over one connection, first all that the broker may have lost. `standing` is the retained state."""
         self._unsent.extendleft(entry for _, entry in reversed(self._settling))
         self._settling.clear()
         waiting = {entry[:2]: entry.seq for entry in (*self._unsent, *self._held)}
@@ -97,7 +93,7 @@ class Outbox:
         self._unsent.extend(entry for entry in standing if 0 < waiting.get(entry[:2], 0) < entry.seq)
         while True:
             while self._unsent:
-                entries = [self._unsent[i] for i in range(min(len(self._unsent), IN_FLIGHT))]
+                entries = [self._unsent[i] for i in range(min(len(self._unsent), MOST_IN_FLIGHT))]
                 await (publish(entries[0]) if len(entries) == 1 else asyncio.gather(*map(publish, entries)))
                 for _ in entries:
                     self._settling.append((time.monotonic(), self._unsent.popleft()))
@@ -113,7 +109,7 @@ class Outbox:
         if self._unwritten or (self._upkeep and not self._upkeep.done()):
             return
         delivered = []
-        while self._settling and self._settling[0][0] + SETTLE < broker_heard:
+        while self._settling and self._settling[0][0] + SETTLING_TIME < broker_heard:
             delivered.append(self._settling.popleft()[1])
         if delivered or not self.database.ok or self._clock.step() or time.monotonic() > self._pruned + 3600:
             self._upkeep = self.database.submit(functools.partial(self._tidy, delivered))

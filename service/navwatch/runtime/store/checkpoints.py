@@ -18,7 +18,7 @@ CREATE TABLE IF NOT EXISTS nodes (
     node TEXT PRIMARY KEY, model BLOB NOT NULL, state BLOB NOT NULL, crc INTEGER NOT NULL);
 """
 
-Row = tuple[bytes, bytes]
+Row = tuple[bytes, bytes]  # the published model in JSON, and the state in MessagePack
 
 
 def pack(node: NodeView) -> Row | None:
@@ -27,18 +27,18 @@ def pack(node: NodeView) -> Row | None:
 
 
 def model(row: Row) -> Any:
-    """As it was published."""
+    """The model as it was published."""
     return decode_json(row[0])
 
 
 def state(row: Row) -> dict[str, Any]:
-    """For `Fleet.install`."""
+    """The checkpoint, for `Fleet.install`."""
     saved: dict[str, Any] = msgspec.msgpack.decode(row[1])
     return saved
 
 
 def save(rows: Mapping[str, Row | None], connection: sqlite3.Connection) -> bool:
-    """None removes a node."""
+    """Write the rows in one transaction. None removes a node."""
     connection.execute("BEGIN")
     for name, row in rows.items():
         if row is None:

@@ -15,7 +15,7 @@ from typing import TypeVar
 from navwatch.errors import InputError
 from navwatch.runtime.logs import Throttle, log
 
-VERSION = 3
+VERSION = 3  # of the stored format, kept as SQLite's user_version
 Result = TypeVar("Result")
 
 _PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;"
@@ -31,14 +31,14 @@ def check_version(path: Path, connection: sqlite3.Connection) -> None:
 
 
 def _is_damage(error: Exception) -> bool:
-    """An SQL error is not, since it may be this SQLite that lacks something. A spoilt header comes as one, though."""
+    """Whether the file is corrupt. An SQL error may be this SQLite's own lack, but a spoilt header comes as one."""
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     corrupt = code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB) or str(error) == "unsupported file format"
     return corrupt or isinstance(error, DamagedError)
 
 
 def _drop_unparsable_trigger(path: Path) -> None:
-    """One that a later SQLite wrote makes this one call the whole file corrupt. The schema makes the trigger again."""
+    """Drop a trigger from a later SQLite, for which this one would call the file corrupt. The schema remakes it."""
     with contextlib.closing(sqlite3.connect(path, timeout=0.5, isolation_level=None)) as connection:
         check_version(path, connection)
         try:
@@ -60,9 +60,8 @@ def _holds_nothing(path: Path) -> bool:
 class Database:
     def __init__(self, path: Path, schema: str) -> None:
         self.path, self._schema = path, schema
-        self.ok = True
-        self.set_aside = 0
-        """How many damaged files have been moved out of the way."""
+        self.ok = True  # the last use of the file succeeded
+        self.set_aside = 0  # damaged files that have been moved out of the way
         self._connection: sqlite3.Connection | None = None
         self._thread = ThreadPoolExecutor(1, path.stem)
         self._throttle = Throttle(each=1)
@@ -102,7 +101,7 @@ class Database:
         return result
 
     def _read_only(self, work: Callable[[sqlite3.Connection], Result]) -> Result | None:
-        """SQLite must write an index to read the log that a crash leaves, so a file with one cannot be read so."""
+        """Read without writing. Not after a crash, since SQLite must write an index to read the log that is left."""
         with contextlib.suppress(sqlite3.Error, DamagedError, OSError):
             if _holds_nothing(Path(f"{self.path}-wal")):
                 name = ":memory:" if _holds_nothing(self.path) else f"{self.path.resolve().as_uri()}?immutable=1"

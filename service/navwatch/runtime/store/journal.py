@@ -47,11 +47,10 @@ Event = Alarm | Incident
 
 
 class Entry(NamedTuple):
-    owner: str
-    subject: str
+    owner: str  # of its seq: a node's name, or `incident/` and a vehicle
+    subject: str  # empty for an incident
     seq: int
-    message: str
-    """The event as JSON. Empty for the end of what is retained on its topic."""
+    message: str  # the event as JSON; empty to end what is retained on its topic
 
     @classmethod
     def of(cls, event: Event) -> "Entry":
@@ -68,13 +67,12 @@ class Entry(NamedTuple):
 
 
 class Contents(NamedTuple):
-    alarms: list[Alarm]
-    incidents: list[Incident]
-    """The latest of each subject, and of each vehicle."""
-    undelivered: list[Entry]
-    node_seqs: dict[str, int]
-    vehicle_seqs: dict[str, int]
-    least_seq: int
+    alarms: list[Alarm]  # the latest of each subject
+    incidents: list[Incident]  # the latest of each vehicle
+    undelivered: list[Entry]  # oldest first
+    node_seqs: dict[str, int]  # each node's highest
+    vehicle_seqs: dict[str, int]  # each vehicle's highest
+    least_seq: int  # the floor of every seq: the journal's time of birth in ms
 
 
 def _events(rows: sqlite3.Cursor) -> list[Event]:
@@ -99,7 +97,7 @@ def load(connection: sqlite3.Connection) -> Contents:
 
 
 def append(entries: Sequence[Entry], clock: SteadyClock, connection: sqlite3.Connection) -> bool:
-    """A lone event is a lone statement, since each one waits its turn for the interpreter with the busy loop."""
+    """Add the entries. A lone one is a lone statement, since each statement waits for the interpreter lock."""
     if len(entries) > 1:
         connection.execute("BEGIN")
     for entry in entries:
@@ -112,10 +110,9 @@ def append(entries: Sequence[Entry], clock: SteadyClock, connection: sqlite3.Con
 
 
 def mark_delivered(entries: Sequence[Entry], connection: sqlite3.Connection) -> None:
+    keys = [(entry.owner, entry.seq) for entry in entries]
     connection.execute("BEGIN")
-    connection.executemany(
-        "UPDATE events SET delivered = 1 WHERE node = ? AND seq = ?", [(e.owner, e.seq) for e in entries]
-    )
+    connection.executemany("UPDATE events SET delivered = 1 WHERE node = ? AND seq = ?", keys)
 
 
 def follow_clock(clock: SteadyClock, connection: sqlite3.Connection) -> None:
@@ -126,7 +123,7 @@ def follow_clock(clock: SteadyClock, connection: sqlite3.Connection) -> None:
 
 
 def prune(days: float, events: int, clock: SteadyClock, connection: sqlite3.Connection) -> None:
-    """Only the count removes an undelivered event. The latest on each topic is kept apart, and so is never lost."""
+    """Apply retention. Only the count removes an undelivered event, and the latest on each topic is kept apart."""
     connection.execute("DELETE FROM events WHERE delivered AND written < ?", (clock.now() - days * 86400,))
     connection.execute("DELETE FROM events WHERE id <= (SELECT max(id) FROM events) - ?", (events,))
 

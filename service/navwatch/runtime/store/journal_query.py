@@ -12,7 +12,7 @@ from navwatch_protocol.messages import Alarm, Incident
 
 from . import journal
 
-LENGTH = 20
+PAGE_EVENTS = 20
 _FIELDS = {"time", "message", "active", "node", "subject", "event", "by", "shelved_until", "vehicle", "culprit"}
 
 
@@ -23,7 +23,7 @@ def page(directory: Path, before: int | None = None, node: str | None = None, ve
     """
     path = directory / journal.FILE
     chosen = "AND node IN (:node, 'incident/' || :vehicle)" if node else ""
-    ids = f"SELECT id FROM events WHERE id < :before {chosen} ORDER BY id DESC LIMIT {LENGTH + 1}"
+    ids = f"SELECT id FROM events WHERE id < :before {chosen} ORDER BY id DESC LIMIT {PAGE_EVENTS + 1}"
     query = f"SELECT id, subject, message FROM events WHERE id IN ({ids}) ORDER BY id DESC"
     values = {"before": 2**63 - 1 if before is None else before, "node": node, "vehicle": vehicle}
     try:
@@ -31,10 +31,10 @@ def page(directory: Path, before: int | None = None, node: str | None = None, ve
             rows = connection.execute(query, values).fetchall()
         events = [
             (Alarm if subject else Incident).model_validate_json(message).model_dump(include=_FIELDS) | {"row": row}
-            for row, subject, message in rows[:LENGTH]
+            for row, subject, message in rows[:PAGE_EVENTS]
         ]
     except sqlite3.Error as error:
         raise InputError(f"the journal cannot be read: {error}") from None
     except ValidationError:
         raise InputError("the journal cannot be read: an event in it is damaged") from None
-    return {"events": events, "older": events[-1]["row"] if len(rows) > LENGTH else None}
+    return {"events": events, "older": events[-1]["row"] if len(rows) > PAGE_EVENTS else None}

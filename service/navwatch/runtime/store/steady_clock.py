@@ -2,11 +2,11 @@
 
 import time
 
-LEAST_STEP = 2.0
+LEAST_STEP = 2.0  # s; a smaller change of the wall clock is not a step
 
 
 def _elapsed() -> float:
-    """Time spent suspended has passed too, where the system can tell."""
+    """Seconds since boot, with the time spent suspended where the system can tell."""
     return time.clock_gettime(getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
 
 

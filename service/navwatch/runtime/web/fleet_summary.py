@@ -1,49 +1,28 @@
-"""What the live page polls: the whole fleet in brief, made from the rounds' summaries and shared by every open page."""
+"""What the live page polls: the whole fleet in brief, made from the last statuses and shared by every open page."""
 
 import contextlib
 import gzip
 import time
 from datetime import datetime
-from typing import Protocol
 
 import msgspec
 
 from navwatch.monitor.view import Json, NodeView, timestamp
 from navwatch.report import console
-from navwatch.runtime.dispatch.dispatcher import Dispatcher
-from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
-from navwatch.runtime.housekeeping.nodes import SLOWEST, Housekeeping
-from navwatch.runtime.mqtt.connection import Connection
-from navwatch.runtime.mqtt.outbox import Outbox
+from navwatch.runtime.housekeeping.incidents import vehicle_of
+from navwatch.runtime.housekeeping.nodes import LONGEST_STATUS_PERIOD
 from navwatch_protocol import Incident, Status
 
-KEPT = 0.5
-"""Seconds for which one board serves all who ask."""
-STALLED = 3 * SLOWEST
-"""A round, or a node's summary, that is this many seconds old no longer vouches for anything."""
-_ALARM = {"node", "subject", "kind", "event", "active", "acknowledged", "shelved_until", "seq", "by", "message"}
-_INCIDENT = {"id", "vehicle", "culprit", "message"}
+from .service_parts import ServiceParts, stores_ok
 
-
-class Shown(Protocol):
-    """What the board reads of the service."""
-
-    started: bool
-    incidents: Incidents
-    dispatcher: Dispatcher
-    connection: Connection
-    outbox: Outbox
-    housekeeping: Housekeeping
-
-    def nodes(self) -> list[NodeView]: ...
-
-
-def stores_ok(service: Shown) -> bool:
-    return service.outbox.database.ok and service.housekeeping.database.ok
+CACHE_TIME = 0.5  # s; one summary serves all who ask for this long
+STALE_AGE = 3 * LONGEST_STATUS_PERIOD  # s; a status this old, or housekeeping this far behind, vouches for nothing
+_ALARM_FIELDS = {"node", "subject", "kind", "event", "active", "acknowledged", "shelved_until", "seq", "by", "message"}
+_INCIDENT_FIELDS = {"id", "vehicle", "culprit", "message"}
 
 
 class FleetSummary:
-    def __init__(self, service: Shown, *, operable: bool) -> None:
+    def __init__(self, service: ServiceParts, *, operable: bool) -> None:
         self._service, self._operable = service, operable
         self._made, self._bodies = -float("inf"), (b"", b"")
 
@@ -51,14 +30,14 @@ class FleetSummary:
         self._made = -float("inf")
 
     def body(self, *, zipped: bool) -> bytes:
-        if time.monotonic() - self._made > KEPT:
+        if time.monotonic() - self._made > CACHE_TIME:
             plain = msgspec.json.encode(self.contents())
             self._made, self._bodies = time.monotonic(), (plain, gzip.compress(plain, 1))
         return self._bodies[zipped]
 
     def contents(self) -> Json:
         service, now = self._service, time.time()
-        connected, oldest = service.connection.up.is_set(), timestamp(now - STALLED)
+        connected, oldest = service.connection.up.is_set(), timestamp(now - STALE_AGE)
         rows: dict[str, Json] = {}
         alarms: list[Json] = []
         told: dict[str, dict[str, Incident]] = {}  # The incident in each status, by vehicle and node.
@@ -71,7 +50,7 @@ class FleetSummary:
             for alarm in summary.alarms:
                 raised = alarm.time if alarm.event == "raised" else None
                 ago = _ago(alarm.since, raised, None if row["age"] is None else row, now)
-                alarms.append(alarm.model_dump(include=_ALARM) | {"began": alarm.since, "ago": ago})
+                alarms.append(alarm.model_dump(include=_ALARM_FIELDS) | {"began": alarm.since, "ago": ago})
             said = told.setdefault(row["vehicle"], {})
             if summary.incident:
                 said[node.name] = summary.incident
@@ -80,7 +59,7 @@ class FleetSummary:
             "version": console.version(),
             "operable": self._operable,
             "started": service.started,
-            "stalled": service.started and time.monotonic() - service.housekeeping.last > STALLED,
+            "stalled": service.started and time.monotonic() - service.housekeeping.last > STALE_AGE,
             "connected": connected,
             "stores_ok": stores_ok(service),
             "refused": service.dispatcher.refused(),
@@ -90,7 +69,7 @@ class FleetSummary:
         }
 
     def _row(self, node: NodeView, summary: Status | None, *, current: bool) -> Json:
-        """`health` hides all else behind `alarm`, so `cover` says apart from that how well the node is watched."""
+        """A node's row. `health` hides all else behind `alarm`, so `cover` says how well the node is watched."""
         health, unwatched = (summary.health, summary.unwatched) if summary else ("blind", [])
         if node.off:
             cover = "off"
@@ -114,7 +93,7 @@ class FleetSummary:
         }
 
     def _incidents(self, told: dict[str, dict[str, Incident]], rows: dict[str, Json], now: float) -> list[Json]:
-        """A status has an incident's present words. Its last message serves only for a vehicle with no status."""
+        """The open incidents, in a status's present words, or for a vehicle with no status as last published."""
         standing = self._service.incidents.standing
         found = [max(said.items(), key=_authority)[1] for said in told.values() if said]
         found += [last for last in standing.values() if last.active and last.vehicle not in told]
@@ -123,12 +102,12 @@ class FleetSummary:
             sent = last.time if (last := standing.get(incident.vehicle)) else None
             opener = next((rows.get(alarm.node) for alarm in incident.alarms), None)  # `since` is on its clock.
             more = {"sent": sent, "ago": _ago(incident.since, sent, opener, now)}
-            incidents.append(incident.model_dump(include=_INCIDENT) | more)
+            incidents.append(incident.model_dump(include=_INCIDENT_FIELDS) | more)
         return incidents
 
 
 def _authority(said: tuple[str, Incident]) -> tuple[int, bool]:
-    """Of what a vehicle's nodes say, the latest counts, and then that of the node which shows the fault best."""
+    """Ranks what a vehicle's nodes say: the latest first, and then that of the node that shows the fault best."""
     name, incident = said
     return incident.seq, any(suspect.node == name for suspect in incident.suspects[:1])
 

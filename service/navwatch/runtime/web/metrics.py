@@ -17,7 +17,7 @@ from navwatch.runtime.housekeeping.incidents import Incidents, vehicle_of
 from navwatch.runtime.housekeeping.nodes import Housekeeping
 from navwatch_protocol import Status
 
-MOST_SUSPECTS = 5
+MOST_SUSPECTS = 5  # of one incident
 
 FAMILIES = {
     "node_health": "1 for the node's present health: ok, degraded, blind or alarm.",
@@ -66,9 +66,8 @@ FAMILIES = {
     "log_lines_suppressed_total": "Log lines dropped by the rate limit.",
 }
 
-Lines = dict[str, list[str]]
-"""By family: what follows its name on each line."""
-Chunks = dict[str, bytes]
+Lines = dict[str, list[str]]  # by family: what follows its name on each line
+Chunks = dict[str, bytes]  # by family: its lines, encoded
 
 
 @functools.lru_cache(maxsize=4096)
@@ -77,7 +76,7 @@ def _escaped(text: str) -> str:
 
 
 def _node_lines(node: NodeView, status: Status) -> Lines:
-    """Node, subject and test names need no escaping, since they may hold only letters, digits and '_.-'."""
+    """One node's series. Node, subject and test names need no escaping: they hold only letters, digits and '_.-'."""
     lines: Lines = defaultdict(list)
     own = f'{{node="{node.name}"'
     lines["node_health"].append(f'{own},health="{status.health}"}} 1')
@@ -159,11 +158,11 @@ class Metrics:
         self._registry, self._housekeeping = CollectorRegistry(), housekeeping
         for collector in (PROCESS_COLLECTOR, GC_COLLECTOR, latency):
             self._registry.register(collector)
+        # by node, at the last scrape: what it had come to, and its lines if it was at rest
         self._last: dict[str, tuple[object, Chunks | None]] = {}
-        """What each node had come to at the last scrape, and its lines if it was at rest."""
 
     async def render(self, nodes: list[NodeView], service: Mapping[str, Mapping[str, float]]) -> list[bytes]:
-        """`service` has each other family's values by their label text."""
+        """The body of a scrape, in pieces. `service` has the other families' values by their label text."""
         lines = {family: [f"{labels} {v:.15g}" for labels, v in values.items()] for family, values in service.items()}
         families: dict[str, list[bytes]] = defaultdict(list)
         last, self._last = self._last, {}

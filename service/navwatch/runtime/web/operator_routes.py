@@ -8,34 +8,25 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable
-from typing import Annotated, Literal, Protocol, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 from aiohttp import web
 from pydantic import AwareDatetime, BaseModel, Field, StringConstraints, ValidationError
 
 from navwatch.errors import explain
-from navwatch.monitor.fleet import Fleet
-from navwatch.monitor.view import NodeView
 from navwatch.runtime.logs import Throttle, log
 from navwatch_protocol.messages import LONGEST_SHELF, Command
 from navwatch_protocol.model import Name
 
 from . import replies
 from .replies import refusal
+from .service_parts import ServiceParts
 from .sessions import Sessions, TooManyGuessesError
 
-TOKEN = "X-Navwatch-Token"
-"""Not `Authorization`, which a reverse proxy may want for itself."""
-MOST_ALARMS = 200
-MOST_BYTES = 64 * 1024
+TOKEN_HEADER = "X-Navwatch-Token"  # not `Authorization`, which a reverse proxy may want for itself
+MOST_ALARMS = 200  # in one command
+MOST_REQUEST_BYTES = 64 * 1024
 Body = TypeVar("Body", bound=BaseModel)
-
-
-class Operated(Protocol):
-    started: bool
-    fleet: Fleet
-
-    def obey(self, node: NodeView, command: Command) -> None: ...
 
 
 class _Credentials(BaseModel):
@@ -43,7 +34,7 @@ class _Credentials(BaseModel):
     password: str
 
 
-class _Seen(BaseModel):
+class _SeenAlarm(BaseModel):
     """An alarm as the operator saw it."""
 
     node: Name
@@ -51,15 +42,15 @@ class _Seen(BaseModel):
     seq: int
 
 
-class _Order(BaseModel):
+class _BulkCommand(BaseModel):
     command: Literal["acknowledge", "shelve", "unshelve"]
-    alarms: list[_Seen] = Field(min_length=1, max_length=MOST_ALARMS)
-    duration: float = Field(3600.0, gt=0, le=LONGEST_SHELF)
-    time: AwareDatetime | None = None
+    alarms: list[_SeenAlarm] = Field(min_length=1, max_length=MOST_ALARMS)
+    duration: float = Field(3600.0, gt=0, le=LONGEST_SHELF)  # s; of a shelf
+    time: AwareDatetime | None = None  # when it was given
 
 
 class OperatorRoutes:
-    def __init__(self, service: Operated, password: str | None, changed: Callable[[], None]) -> None:
+    def __init__(self, service: ServiceParts, password: str | None, changed: Callable[[], None]) -> None:
         self._service, self._changed = service, changed
         self._sessions = None if password is None else Sessions(password)
         self._throttle = Throttle(each=5, total=30)
@@ -100,28 +91,28 @@ class OperatorRoutes:
         return replies.json({"name": given.name, "token": token})
 
     async def _sign_out(self, request: web.Request) -> web.StreamResponse:
-        self._admit(request).sign_out(request.headers.get(TOKEN, ""))
+        self._admit(request).sign_out(request.headers.get(TOKEN_HEADER, ""))
         return replies.json({})
 
     async def _command(self, request: web.Request) -> web.StreamResponse:
-        """Each alarm stands alone: one that has changed is refused, and the others are done."""
+        """Carry out a command on each of its alarms. One that has changed is refused, and the others are done."""
         # Not 401, which a browser would take for a challenge from a proxy in front.
-        if (by := self._admit(request).operator(request.headers.get(TOKEN, ""))) is None:
+        if (by := self._admit(request).operator(request.headers.get(TOKEN_HEADER, ""))) is None:
             raise refusal(web.HTTPForbidden, "Sign in first.")
-        order, refused = await _read(request, _Order), []
-        for seen in order.alarms:
+        command, refused = await _read(request, _BulkCommand), []
+        for seen in command.alarms:
             try:
-                self._obey(order, seen, by)
+                self._obey(command, seen, by)
             except ValueError as error:
                 refused.append({"node": seen.node, "subject": seen.subject, "reason": str(error)})
             await asyncio.sleep(0)
         self._changed()
-        return replies.json({"done": len(order.alarms) - len(refused), "refused": refused})
+        return replies.json({"done": len(command.alarms) - len(refused), "refused": refused})
 
-    def _obey(self, order: _Order, seen: _Seen, by: str) -> None:
+    def _obey(self, command: _BulkCommand, seen: _SeenAlarm, by: str) -> None:
         if not self._service.started or (node := self._service.fleet.nodes.get(seen.node)) is None:
             raise ValueError("there is no such node")
-        fields = order.model_dump(exclude={"alarms"})
+        fields = command.model_dump(exclude={"alarms"})
         self._service.obey(node, Command(**fields, subject=seen.subject, seq=seen.seq, by=by))
 
 

@@ -22,5 +22,5 @@ def json(data: Any) -> web.Response:
 
 
 def refusal(kind: type[web.HTTPError], reason: str, headers: dict[str, str] | None = None) -> web.HTTPError:
-    """To be raised. The page shows the reason to the operator."""
+    """An HTTP error to raise. The page shows its reason to the operator."""
     return kind(text=f"{reason}\n", headers=HEADERS | (headers or {}))

@@ -1,8 +1,7 @@
-"""The HTTP server: metrics, probes and the live page. All but the desk's routes only read."""
+"""The HTTP server: metrics, probes and the live page. All but the operator's routes only read."""
 
 import asyncio
 import time
-from typing import Protocol
 
 from aiohttp import web
 
@@ -10,35 +9,27 @@ from navwatch.errors import InputError
 from navwatch.monitor.view import wire_form
 from navwatch.report import console
 from navwatch.runtime.housekeeping.incidents import vehicle_of
-from navwatch.runtime.logs import Throttle
 from navwatch.runtime.store import journal_query
-from navwatch.settings import Settings, split_listen
+from navwatch.settings import split_listen
 
 from . import replies
-from .fleet_summary import FleetSummary, Shown, stores_ok
+from .fleet_summary import FleetSummary
 from .metrics import Metrics, incident_samples
-from .operator_routes import MOST_BYTES, Operated, OperatorRoutes
+from .operator_routes import MOST_REQUEST_BYTES, OperatorRoutes
+from .service_parts import ServiceParts, stores_ok
 
-SUMMARY_FIELDS = {"node", "t", "time", "health", "off", "unwatched", "alarms", "incident", "notes"}  # Of a status.
-STUCK = 30.0
-"""The service is unhealthy when its rounds have stopped for this many seconds."""
-
-
-class Served(Shown, Operated, Protocol):
-    """What the server needs of the service."""
-
-    settings: Settings
-    throttle: Throttle
+SUMMARY_FIELDS = {"node", "t", "time", "health", "off", "unwatched", "alarms", "incident", "notes"}  # of a status
+UNHEALTHY_AGE = 30.0  # s; the service is unhealthy when its housekeeping has stopped for this long
 
 
 class WebServer:
-    def __init__(self, service: Served) -> None:
+    def __init__(self, service: ServiceParts) -> None:
         """Raises InputError if the operator's password cannot be read."""
         self._service, self._metrics = service, Metrics(service.dispatcher.latency, service.housekeeping)
         self._scraping, self._reading = asyncio.Lock(), asyncio.Lock()
         password = service.settings.http.operator_password()
         self._summary, self._assets = FleetSummary(service, operable=password is not None), console.assets()
-        app = web.Application(client_max_size=MOST_BYTES)
+        app = web.Application(client_max_size=MOST_REQUEST_BYTES)
         routes = {
             "/": self._asset,
             "/console/{file}": self._asset,
@@ -55,7 +46,7 @@ class WebServer:
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
 
     async def start(self, listen: str) -> int:
-        """Returns the port."""
+        """Listen, and return the port."""
         await self._runner.setup()
         try:
             await web.TCPSite(self._runner, *split_listen(listen)).start()
@@ -79,7 +70,7 @@ class WebServer:
         return web.Response(text="ready\n")
 
     async def _healthy(self, _: web.Request) -> web.StreamResponse:
-        stuck = self._service.started and time.monotonic() - self._service.housekeeping.last > STUCK
+        stuck = self._service.started and time.monotonic() - self._service.housekeeping.last > UNHEALTHY_AGE
         return web.Response(status=503, text="stuck\n") if stuck else web.Response(text="healthy\n")
 
     async def _scrape(self, request: web.Request) -> web.StreamResponse:
@@ -128,7 +119,7 @@ class WebServer:
             raise replies.refusal(web.HTTPServiceUnavailable, str(error)) from None
 
     async def _nodes(self, _: web.Request) -> web.StreamResponse:
-        """What each node's last round found, in full."""
+        """Each node's last status in brief, with its alarms in full, and the open incidents."""
         service = self._service
         summaries = (service.housekeeping.summaries.get(node.name) for node in service.nodes())
         nodes = [summary.model_dump(include=SUMMARY_FIELDS) for summary in summaries if summary]
@@ -140,6 +131,6 @@ class WebServer:
         node = self._service.fleet.nodes.get(request.query.get("name", "")) if self._service.started else None
         if node is None:
             raise replies.refusal(web.HTTPNotFound, "no such node")
-        track = self._service.housekeeping.tracks.get(node.name)
+        history = self._service.housekeeping.histories.get(node.name)
         status = wire_form(self._service.housekeeping.status(node))
-        return replies.json({"status": status, "history": track.as_json() if track else None})
+        return replies.json({"status": status, "history": history.as_json() if history else None})
