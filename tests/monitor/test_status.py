@@ -1,6 +1,10 @@
+import json
+import math
+
 import pytest
 
-from navwatch_protocol import Status
+from navwatch.monitor.view import encode_status
+from navwatch_protocol import Alarm, Status
 from tests import streams
 from tests.streams import Monitor, epochs
 
@@ -31,3 +35,16 @@ def test_the_status_points_out_a_misspelt_model_and_a_zeroed_error_state():
     misspelt, zero = Monitor(streams.model(gyro1={"anchor_perod": 1})).send(zeroed).status()["notes"]
     assert "did you mean 'anchor_period'" in misspelt
     assert zero.startswith("gyro1: its estimate is exactly zero")
+
+
+def test_the_published_status_leaves_out_what_has_no_value_and_writes_nan_as_null():
+    monitor = Monitor()
+    sensor = json.loads(encode_status(monitor.node.status()))["sensors"]["gyro1"]
+    assert set(sensor) == {"states", "unit", "display_unit", "display_scale", "thresholds"}
+
+    status = monitor.send(streams.epochs(110, disturb=streams.jump(100))).node.status()
+    status.tests[0].statistic = math.nan
+    sent = json.loads(encode_status(status))
+    assert sent["tests"][0]["statistic"] is None
+    assert all(("reason" in test) == (test["state"] not in ("ok", "exceeded")) for test in sent["tests"])
+    assert (set(sent), set(sent["alarms"][0])) == (set(Status.model_fields), set(Alarm.model_fields))
