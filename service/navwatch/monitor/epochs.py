@@ -6,13 +6,13 @@ from navwatch.compiled import in_turn
 from navwatch.compiled.jit import Array, entry, kernel
 
 from .alarms import drift_clearing
-from .alarms.latch import NOTHING, Latch, count_quiet, judge, raise_if_confirmed
+from .alarms.latch import NOTHING, Latch, count_quiet, raise_if_confirmed, update_latch
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
-from .checks.detectable_drift import begin
+from .checks.detectable_drift import begin_assessment
 from .checks.flagged import Flagged, follow_flag, is_followed
 from .glr.detection import fit
-from .glr.response import update
-from .glr.signatures import close_epoch, notice, open_epoch
+from .glr.response import add_innovation
+from .glr.signatures import close_epoch, open_epoch, request_history
 from .intake.clock import is_delayed, tick
 from .intake.fields import open_frame, scalar, seek
 from .intake.freshness import FRESH, STALE_SECONDS, UpdateTiming, is_news, note_data
@@ -20,11 +20,11 @@ from .intake.resets import read_reset
 from .intake.units import is_slow, judge_unit, vote
 from .intake.validation import SOUND, Flaw, count_flaw
 from .state import NodeState, WatchedData, WatchedSensor, WatchedSource
-from .subjects.estimates import follow, note_absent_axes
-from .subjects.jumps import note_jump, note_leap
+from .subjects.estimates import note_absent_axes, read_estimate
+from .subjects.jumps import note_jump, note_limit_jump
 from .subjects.observability import is_observable, note_gain
 from .subjects.raw_differences import note_difference
-from .subjects.sensor import SensorState, finish, is_restarting, note_update, notice_reset
+from .subjects.sensor import SensorState, detect_reset, finish_estimate, is_restarting, note_update
 from .subjects.source import SourceState, is_outlier, read_covariance, read_innovation, whiten
 from .thresholds.node_learning import learn_from_sensor, learn_from_source, tune
 
@@ -41,8 +41,11 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
     sensor, latch, clearing = watched.state, watched.latch, watched.clearing
-    judge(
-        latch, sensor.t, note_data(sensor.timing, sensor.t), drift_clearing.is_back(clearing, sensor, latch.clear_ratio)
+    update_latch(
+        latch,
+        sensor.t,
+        note_data(sensor.timing, sensor.t),
+        drift_clearing.has_returned(clearing, sensor, latch.clear_ratio),
     )
     if latch.active and clearing.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
         sensor.held.run, sensor.held.ratio = -1, 0.0
@@ -68,18 +71,18 @@ def _vote_on_unit(node: NodeState, sensor: SensorState) -> None:
 def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
     """Returns whether the filter was seen to reset, without having said so."""
     sensor = watched.state
-    if not follow(sensor, t):
+    if not read_estimate(sensor, t):
         return False
-    grew = notice_reset(sensor)
+    grew = detect_reset(sensor)
     note_update(sensor)
-    drift_clearing.carry_reference(watched.clearing, sensor, grew or sensor.declared)
+    drift_clearing.propagate_held(watched.clearing, sensor, grew or sensor.declared)
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
     note_gain(watched.observability, sensor)
     learn_from_sensor(watched, node.consistency)
     if is_slow(node.clock):
         _vote_on_unit(node, sensor)
-    finish(sensor)
+    finish_estimate(sensor)
     if sensor.flaw.kind != SOUND:
         return False
     _judge_sensor(watched)
@@ -98,7 +101,7 @@ def _judge_source(watched: WatchedSource) -> None:
         whole = whole and not (watched.needed[i] and source.absent[i])
     live = note_data(source.timing, source.t)
     if whole or not latch.active:
-        judge(latch, source.t, live, True)
+        update_latch(latch, source.t, live, True)
 
 
 @kernel
@@ -117,11 +120,11 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
         _step_whitened(watched.whitened, source)
         learn_from_source(watched, node.consistency)
         if signatures.on:
-            update(signatures.response, signatures.aids[k], source, signatures.history)
+            add_innovation(signatures.response, signatures.aids[k], source, signatures.history)
         else:
-            notice(signatures, node.epoch, source)
+            request_history(signatures, node.epoch, source)
     elif watched.tests_raw:
-        note_leap(watched.jump, source, watched.raw.limit.limit.ratio)
+        note_limit_jump(watched.jump, source, watched.raw.limit.limit.ratio)
     else:
         return False
     _judge_source(watched)
@@ -138,7 +141,7 @@ def _run_flag(flag: Flagged, latch: Latch, timing: UpdateTiming, t: float) -> No
         elapsed = follow_flag(flag, t)
         raise_if_confirmed(latch, flag.flagged, 1)
         if was_flagged and not (timing.has_data and t - timing.t < STALE_SECONDS):
-            judge(latch, t, elapsed, True)
+            update_latch(latch, t, elapsed, True)
 
 
 @kernel
@@ -268,7 +271,7 @@ def advance(node: NodeState, frame: Array, first: int, singly: bool) -> int:
 @entry
 def assess(watched: WatchedSensor) -> None:
     """Bring the sensor's outlook up to date."""
-    begin(watched.detectability)
+    begin_assessment(watched.detectability)
     _assess(watched.checks, watched.detectability)
     for i in range(watched.state.n):
         if not is_observable(watched.observability, watched.state, i):

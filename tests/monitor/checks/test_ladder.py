@@ -124,7 +124,7 @@ def test_a_very_large_model_keeps_fewer_rungs_in_bounded_memory():
     states = [f"s{i}" for i in range(128)]
     sensors = {f"g{i}": {"states": [states[i]], "dynamics": {"type": "reported"}} for i in range(12)}
     monitor = Monitor({"states": states, "rate": 1, "sensors": sensors})
-    assert 0.7 < len(monitor.node.checkpoint()["state"]["words"]) / ladder.MEMORY < 1.3
+    assert 0.7 < len(monitor.node.checkpoint()["state"]["words"]) / ladder.MAX_ANCHOR_BYTES < 1.3
 
 
 @pytest.mark.parametrize("dynamics", [streams.MODEL["sensors"]["gyro2"]["dynamics"], {"type": "reported"}])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from navwatch.monitor.glr.history import SEGMENTS, fit_onsets
+from navwatch.monitor.glr.history import MAX_SEGMENTS, fit_onsets
 from tests.streams import BARE_BOAT, BOAT, Monitor, boat, ramp, step
 
 
@@ -36,7 +36,7 @@ def test_onsets_are_at_most_a_tenth_apart_in_bounded_memory():
     history = runtime(Monitor(BOAT, trace=False).send(boat(9000))).state
     history = history.signatures.history
     ages = 9000 - history.starts[: history.count]
-    assert history.count < SEGMENTS
+    assert history.count < MAX_SEGMENTS
     assert ages[0] >= 8998
     assert (ages[:-1] <= np.maximum(1.1 * ages[1:], ages[1:] + 1)).all()
 
@@ -66,7 +66,7 @@ def test_a_nodes_fits_outlast_those_of_another_node_of_its_plan():
 
 def test_a_node_without_matrices_keeps_no_history():
     sizes = [len(Monitor(model).send(boat(5)).node.checkpoint()["state"]["words"]) for model in (BARE_BOAT, BOAT)]
-    assert sizes[1] - sizes[0] > SEGMENTS * 2 * 2 * 6 * 8  # Psi and N, of 2 by 6 numbers each.
+    assert sizes[1] - sizes[0] > MAX_SEGMENTS * 2 * 2 * 6 * 8  # Psi and N, of 2 by 6 numbers each.
 
 
 def test_a_lone_outlier_is_withdrawn():

@@ -8,7 +8,7 @@ import math
 
 from navwatch.compiled import Struct, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.subjects.dynamics import carry
+from navwatch.monitor.subjects.dynamics import propagate
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.stats.linalg import clear
 
@@ -19,11 +19,11 @@ NOTES = {
     UNCONFIRMED: "its checkpoint predates the alarm, which holds until the drift shows again or a rearm",
 }
 
-LEFT = 1 / 3
-NEAR = 3.0
+RETURN_SHARE = 1 / 3
+RETURN_SIGMAS = 3.0
 """The estimate is back when what is left of its furthest movement is no more than that share of it, or that many of
 the filter's own sigmas, or one sigma of a healthy sensor's wander."""
-LAGS = 1.5
+SETTLING_LAGS = 1.5
 
 
 class DriftClearing(Struct):
@@ -51,9 +51,9 @@ def keep_reference(clearing: DriftClearing, sensor: SensorState) -> None:
 
 
 @kernel
-def carry_reference(clearing: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
+def propagate_held(clearing: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
     if has_reference(clearing):
-        carry(sensor.dynamics, sensor.held.reference)
+        propagate(sensor.dynamics, sensor.held.reference)
         if has_overflowed(sensor, sensor.held.reference):
             clearing.kind = FORGOTTEN
         elif was_reset:
@@ -68,7 +68,7 @@ def carry_reference(clearing: DriftClearing, sensor: SensorState, was_reset: boo
 
 
 @kernel
-def is_back(clearing: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
+def has_returned(clearing: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
     if not has_reference(clearing):
         return clearing.kind == FREE
     if clearing.kind == KEPT:
@@ -87,7 +87,7 @@ def is_back(clearing: DriftClearing, sensor: SensorState, clear_ratio: float) ->
         left += (w - math.copysign(sensor.resolution, furthest[i])) * furthest[i] / P1
         whole += furthest[i] ** 2 / P1
         variance += sensor.scale2 * spread * (furthest[i] / P1) ** 2
-    return left <= max(LEFT * whole, NEAR * math.sqrt(sensor.scale2 * whole), math.sqrt(variance))
+    return left <= max(RETURN_SHARE * whole, RETURN_SIGMAS * math.sqrt(sensor.scale2 * whole), math.sqrt(variance))
 
 
 @kernel
@@ -109,5 +109,5 @@ def settling_time(clearing: DriftClearing, sensor: SensorState) -> float:
     """
     held, learnt = sensor.held.reference, 1.0
     for i in range(sensor.n):
-        learnt = max(learnt, (held.P2[i, i] / sensor.P1[i, i] - 1) / LAGS)
+        learnt = max(learnt, (held.P2[i, i] / sensor.P1[i, i] - 1) / SETTLING_LAGS)
     return (sensor.t - held.born) / learnt if clearing.kind == KEPT else 0.0

@@ -39,7 +39,7 @@ def raise_if_confirmed(latch: Latch, test: Test, confirm: int) -> None:
 
 
 @kernel
-def judge(latch: Latch, t: float, live: float, may_clear: bool) -> None:
+def update_latch(latch: Latch, t: float, live: float, may_clear: bool) -> None:
     """A test that has stopped running keeps its last ratio, and so holds the alarm."""
     if not latch.active:
         for test in latch.alarming:

@@ -10,8 +10,8 @@ import numpy as np
 from navwatch.compiled import Saved
 from navwatch.monitor.alarms import drift_clearing
 from navwatch.monitor.checks.components import BANK_TESTS, BANKS
-from navwatch.monitor.checks.ladder import OLDEST
-from navwatch.monitor.checks.regions import CALM
+from navwatch.monitor.checks.ladder import MAX_RUNG_AGE
+from navwatch.monitor.checks.regions import CALM_RATIO
 from navwatch.monitor.checks.variance import Variance
 from navwatch.monitor.subjects.sensor import RUNNING, UNSTARTED
 
@@ -71,14 +71,14 @@ def _sensor(old: Saved) -> Saved:
         "declared": old["restart"],
     }
     cr2 = {"cr2": old.get("cr2"), "reference": reference(_FIXED), "off_schedule": old["off_schedule"]}
-    cr2["found"] = {"K1": old["K"][_FIXED], "ratio": old["ratios"][_FIXED], "onset": old["calm_t"][_FIXED]}
-    cr2["found"]["calm"] = old["ratios"][_FIXED] < CALM
+    cr2["comparison"] = {"K1": old["K"][_FIXED], "ratio": old["ratios"][_FIXED], "onset": old["calm_t"][_FIXED]}
+    cr2["comparison"]["calm"] = old["ratios"][_FIXED] < CALM_RATIO
 
     # The two rolling references become anchors that any rung may use.
     rolling = sorted(_ROLLING, key=lambda which: old["anchor_t"][which]) if old["started"] else []
     start = min(old["anchor_t"][list(_ROLLING)])
     slots = old["anchor_t"] - start
-    kept = [{"reference": reference(k), "t": old["t"], "slot": slots[k], "rung": OLDEST} for k in rolling]
+    kept = [{"reference": reference(k), "t": old["t"], "slot": slots[k], "rung": MAX_RUNG_AGE} for k in rolling]
     ladder = {"cr2_rolling": old.get("cr2_rolling"), "rungs": [], "elapsed": old["t"] - start}
     ladder["anchors"] = {"kept": kept, "count": len(kept), "start": start}
 

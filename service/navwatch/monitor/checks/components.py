@@ -29,7 +29,7 @@ from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role
 
 from .family import HUGE, OFF, UNOBSERVABLE, Finding, SourceSetup, Test, check, warm_up
-from .innovations import SourceFamily, describe, grown
+from .innovations import SourceFamily, describe, variance_change
 
 BANKS = ("component", "measurement", "process", "state")
 COMPONENT, MEASUREMENT, PROCESS, STATE = range(4)
@@ -123,8 +123,8 @@ class Components(SourceFamily):
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         bank = name.partition("_")[0]
         if bank in BANKS[:PROCESS]:
-            return describe(setup, grown(source), channel=test.axis)
-        finding, axis = describe(setup, grown(source)), pointed_at(setup, bank)[test.axis]
+            return describe(setup, variance_change(source), channel=test.axis)
+        finding, axis = describe(setup, variance_change(source)), pointed_at(setup, bank)[test.axis]
         return finding._replace(axis=axis, what=f"{finding.what}; the residuals point at {axis}")
 
     def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
@@ -133,7 +133,7 @@ class Components(SourceFamily):
 
 
 @kernel
-def _gain(family: Components, bank: Bank, source: SourceState) -> int:
+def _residual_gain(family: Components, bank: Bank, source: SourceState) -> int:
     """Fill the first rows of G. Returns how many, which is none if the epoch lacks what they need."""
     epoch, flaw, noise, G, H = source.epoch, source.flaw, family.noise, bank.G, family.H
     s, n = source.s, epoch.states
@@ -178,7 +178,7 @@ def _standardise(family: Components, bank: Bank, source: SourceState) -> int:
 
     With g = inverse(L) G[i]', the residual is g . z and its variance is g . g.
     """
-    count = source.s if bank.group == COMPONENT else _gain(family, bank, source)
+    count = source.s if bank.group == COMPONENT else _residual_gain(family, bank, source)
     for i in range(count):
         g = source.L[i] if bank.group == COMPONENT else bank.G[i]
         if bank.group != COMPONENT:

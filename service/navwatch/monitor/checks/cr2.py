@@ -12,15 +12,21 @@ import numpy as np
 from navwatch.compiled import Fixed, Matrix
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import OVERFLOW, SOUND, refuse
-from navwatch.monitor.subjects.dynamics import Reference, carry
-from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, anchor, anchor_reset_axes, has_overflowed
+from navwatch.monitor.subjects.dynamics import Reference, propagate
+from navwatch.monitor.subjects.sensor import (
+    FROM_PRIOR,
+    SensorState,
+    has_overflowed,
+    restart_reference,
+    restart_reset_axes,
+)
 from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch_protocol.model import Role
 
-from .detectable_drift import Detectability, consider
-from .drift import SensorFamily, keep, record
+from .detectable_drift import Detectability, assess_reference
+from .drift import SensorFamily, offer_reference, record_comparison
 from .family import OFF, SensorSetup, Test
-from .regions import Comparison, Level, compare, conclude
+from .regions import Comparison, Cr2Thresholds, compare, note_ratio
 
 SCHEDULE_TOLERANCE = 0.1
 
@@ -30,7 +36,7 @@ class Cr2(SensorFamily):
 
     cr2: Test
     reference: Reference
-    found: Comparison
+    comparison: Comparison
     schedule: Fixed[Matrix]
     """If one is pinned, rows of t, K1, and the variances of P1 that it assumes."""
     off_schedule: bool = False
@@ -44,7 +50,7 @@ class Cr2(SensorFamily):
         return cls(
             cr2=setup.test("cr2"),
             reference=Reference.blank(len(setup.model.propagated_states(sensor))),
-            found=Comparison(level=Level.planned(setup, setup.allotted["cr2"].pfa), trackers=trackers),
+            comparison=Comparison(level=Cr2Thresholds.planned(setup, setup.allotted["cr2"].pfa), trackers=trackers),
             schedule=schedule.rows() if schedule else np.zeros((0, 2)),
         )
 
@@ -52,30 +58,30 @@ class Cr2(SensorFamily):
     def step(self, sensor: SensorState) -> None:
         reference = self.reference
         if sensor.restart_all:
-            anchor(sensor, reference)
+            restart_reference(sensor, reference)
         if sensor.phase == FROM_PRIOR:
             _load_prior(sensor, reference)
         if sensor.phase == FROM_PRIOR or not sensor.restart_all:
-            carry(sensor.dynamics, reference)
-            anchor_reset_axes(sensor, reference)
+            propagate(sensor.dynamics, reference)
+            restart_reset_axes(sensor, reference)
         if has_overflowed(sensor, reference):
-            anchor(sensor, reference)
+            restart_reference(sensor, reference)
             sensor.restart_all = True
             refuse(sensor.flaw, OVERFLOW, sensor.epoch.P, 0, 0.0)
         if self.cr2.role != OFF and sensor.flaw.kind == SOUND:
-            compare(sensor, reference, self.found)
+            compare(sensor, reference, self.comparison)
             if len(self.schedule):
                 _follow_schedule(self, sensor)
-            conclude(self.found, reference, sensor.t)
-            record(self.cr2, self.found, sensor.t)
+            note_ratio(self.comparison, reference, sensor.t)
+            record_comparison(self.cr2, self.comparison, sensor.t)
 
     @kernel
     def offer(self, sensor: SensorState) -> None:
-        keep(sensor, self.cr2, self.reference, self.found)
+        offer_reference(sensor, self.cr2, self.reference, self.comparison)
 
     @kernel
     def assess(self, detectability: Detectability) -> None:
-        consider(detectability, self.cr2, self.reference, self.found, 0.0)
+        assess_reference(detectability, self.cr2, self.reference, self.comparison, 0.0)
         detectability.off_schedule = self.off_schedule and len(self.schedule) > 0
 
 
@@ -108,4 +114,4 @@ def _follow_schedule(family: Cr2, sensor: SensorState) -> None:
         if abs(sensor.P1[i, i] - assumed) > SCHEDULE_TOLERANCE * assumed:
             return
     family.off_schedule = False
-    family.found.K1 = sensor.scale2 * (rows[low, 1] + part * (rows[high, 1] - rows[low, 1]))
+    family.comparison.K1 = sensor.scale2 * (rows[low, 1] + part * (rows[high, 1] - rows[low, 1]))

@@ -17,7 +17,7 @@ from .regions import Comparison, is_joint
 
 Z90 = 1.2815515655446004
 """The normal quantile for a detection probability of 90%."""
-NEAR = 0.5
+SHOWN_RATIO = 0.5
 """The ratio from which the furthest reference is shown. Below it, the sharpest rung is, for a steady plot."""
 
 
@@ -55,14 +55,14 @@ class Detectability(Struct):
 
 
 @kernel
-def begin(detectability: Detectability) -> None:
+def begin_assessment(detectability: Detectability) -> None:
     detectability.merit, detectability.count = -1.0, 0
     for i in range(len(detectability.detectable)):
         detectability.detectable[i] = math.inf
 
 
 @kernel
-def _drift(sensor: SensorState, K1: float, direction: Array, mu: Array, axes: int) -> float:
+def _smallest_drift(sensor: SensorState, K1: float, direction: Array, mu: Array, axes: int) -> float:
     """The drift along `direction` (canonical basis) that puts the estimate beyond a separating plane 90% of the time.
 
     The estimate takes up the fraction 1 - 1 / mu of a drift. The regions are disjoint whenever, for any one v,
@@ -92,18 +92,20 @@ def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
 
 
 @kernel
-def consider(detectability: Detectability, test: Test, reference: Reference, found: Comparison, rung: float) -> None:
-    """`found` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
-    sensor, level, axes, P2 = detectability.sensor, found.level, detectability.axes, reference.P2
+def assess_reference(
+    detectability: Detectability, test: Test, reference: Reference, comparison: Comparison, rung: float
+) -> None:
+    """`comparison` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
+    sensor, level, axes, P2 = detectability.sensor, comparison.level, detectability.axes, reference.P2
     if has_overflowed(sensor, reference):
         return
-    merit = found.ratio if found.ratio > NEAR else NEAR * _sharpness(sensor, reference, rung)
+    merit = comparison.ratio if comparison.ratio > SHOWN_RATIO else SHOWN_RATIO * _sharpness(sensor, reference, rung)
     if merit > detectability.merit:
         copy_vector(reference.mean, detectability.shown.mean)
         copy(P2, detectability.shown.P2)
-        detectability.merit, detectability.K1 = merit, found.K1
+        detectability.merit, detectability.K1 = merit, comparison.K1
         for i in range(sensor.n):
-            detectability.b2[i] = level.b2 * found.trackers[i].scale
+            detectability.b2[i] = level.b2 * comparison.trackers[i].scale
     identity(axes)
     if is_joint(sensor):
         cr2.canonical(sensor.W, P2, axes, level.mu, level.C)
@@ -112,11 +114,11 @@ def consider(detectability: Detectability, test: Test, reference: Reference, fou
         learnt = P2[i, i] > cr2.MU_FLOOR * P1
         detectability.deviations[detectability.count, i] = w / math.sqrt(P2[i, i] - P1) if learnt else math.nan
         if is_joint(sensor):
-            drift = _drift(sensor, found.K1, axes[i], level.mu, sensor.n)
+            drift = _smallest_drift(sensor, comparison.K1, axes[i], level.mu, sensor.n)
         else:
             axes[i, 0], level.mu[0] = 1 / math.sqrt(P1), P2[i, i] / P1
-            K1 = level.b2 * found.trackers[i].scale * cr2.gain_ratio(level.mu[0])
-            drift = _drift(sensor, K1, axes[i], level.mu, 1)
+            K1 = level.b2 * comparison.trackers[i].scale * cr2.gain_ratio(level.mu[0])
+            drift = _smallest_drift(sensor, K1, axes[i], level.mu, 1)
         if test.role == ALARM:
             detectability.detectable[i] = min(detectability.detectable[i], drift)
     detectability.born[detectability.count], detectability.rungs[detectability.count] = reference.born, rung

@@ -29,11 +29,11 @@ class SensorFamily(Family):
         raise NotImplementedError
 
     def offer(self, sensor: SensorState) -> None:
-        """A kernel: `keep` the reference that the estimate is furthest from."""
+        """A kernel: `offer_reference` the reference that the estimate is furthest from."""
         raise NotImplementedError
 
     def assess(self, detectability: Detectability) -> None:
-        """A kernel: `consider` each reference, for the status."""
+        """A kernel: `assess_reference` each reference, for the status."""
         raise NotImplementedError
 
     def references(self) -> int:
@@ -62,20 +62,20 @@ def shown_as(unit: str | None, state: object) -> Display:
 
 
 @kernel
-def record(test: Test, found: Comparison, t: float) -> None:
-    check(test, found.statistic, found.K1, t)
-    if test.state == OK and not found.observable:
+def record_comparison(test: Test, comparison: Comparison, t: float) -> None:
+    check(test, comparison.statistic, comparison.K1, t)
+    if test.state == OK and not comparison.observable:
         test.state = UNOBSERVABLE
 
 
 @kernel
-def keep(sensor: SensorState, test: Test, reference: Reference, found: Comparison) -> None:
+def offer_reference(sensor: SensorState, test: Test, reference: Reference, comparison: Comparison) -> None:
     """Make a reference the sensor's normal, unless one offered before has exceeded for longer, or by more."""
     held = sensor.held
-    if test.role == ALARM and (test.run > held.run or (test.run == held.run and found.ratio > held.ratio)):
-        held.run, held.age, held.b2 = test.run, sensor.t - reference.born, found.level.b2
+    if test.role == ALARM and (test.run > held.run or (test.run == held.run and comparison.ratio > held.ratio)):
+        held.run, held.age, held.b2 = test.run, sensor.t - reference.born, comparison.level.b2
         for i in range(sensor.n):
-            held.scales[i] = found.trackers[i].scale
+            held.scales[i] = comparison.trackers[i].scale
         copy_vector(reference.mean, held.reference.mean)
         copy(reference.P2, held.reference.P2)
-        held.reference.born, held.ratio, held.onset = reference.born, found.ratio, found.onset
+        held.reference.born, held.ratio, held.onset = reference.born, comparison.ratio, comparison.onset

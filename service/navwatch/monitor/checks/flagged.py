@@ -10,8 +10,8 @@ from navwatch_protocol.model import Role
 
 from .family import Family, Finding, SensorSetup, SourceSetup, Test, check
 
-ENOUGH = 2.0
-FLICKER = 1.0
+MIN_FLAG_TIME = 2.0
+MAX_FLAG_GAP = 1.0
 """A flag that drops for less than this many seconds is still the same one."""
 
 
@@ -31,7 +31,7 @@ class Flagged(Family):
     @classmethod
     def planned(cls, setup: SensorSetup | SourceSetup) -> Self:
         sent = setup.epoch.fields[keys(setup.model).index((setup.name, "flagged"))]
-        return cls(flagged=setup.test("flagged", lambda _: ENOUGH), sent=sent)
+        return cls(flagged=setup.test("flagged", lambda _: MIN_FLAG_TIME), sent=sent)
 
     def words(self, name: str, test: Test, state: object, setup: SensorSetup | SourceSetup) -> Finding:
         what = f"The vehicle itself has flagged {setup.name} as faulty or disturbed"
@@ -47,14 +47,14 @@ def is_followed(family: Flagged) -> bool:
 @kernel
 def follow_flag(family: Flagged, t: float) -> float:
     """Returns the time since it last did. A gap in the epochs counts for no more than FLICKER."""
-    elapsed, family.t = min(max(t - family.t, 0.0), FLICKER), max(t, family.t) if family.flagged.checks else t
+    elapsed, family.t = min(max(t - family.t, 0.0), MAX_FLAG_GAP), max(t, family.t) if family.flagged.checks else t
     if family.on:
         family.held, family.last_on = family.held + elapsed, t
-    elif t - family.last_on > FLICKER:
+    elif t - family.last_on > MAX_FLAG_GAP:
         family.held = 0.0
     if family.sent.present and not math.isnan(family.sent.values[0]):
         family.on = family.sent.values[0] != 0
     if family.on and family.held == 0:
         family.began = family.last_on = t
-    check(family.flagged, family.held * (1 + 1e-6), ENOUGH, t)
+    check(family.flagged, family.held * (1 + 1e-6), MIN_FLAG_TIME, t)
     return elapsed

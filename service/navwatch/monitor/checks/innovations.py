@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from navwatch.compiled.jit import Array
-from navwatch.monitor.subjects.source import SourceState, spread
+from navwatch.monitor.subjects.source import SourceState, learnt_scale
 from navwatch.monitor.subjects.wording import display
 
 from .family import Family, Finding, SourceSetup, Test
@@ -24,7 +24,7 @@ class SourceFamily(Family):
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         """For an alarm that the named test has raised."""
-        return describe(setup, grown(source))
+        return describe(setup, variance_change(source))
 
     def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
         """What the named test is held to, once the source has that many earlier epochs."""
@@ -50,21 +50,21 @@ class Disturbance(NamedTuple):
         return int(np.argmax(np.abs(strength) / self.sigma))
 
 
-def likeliest(source: SourceState, scores: Array) -> Disturbance:
+def likeliest_change(source: SourceState, scores: Array) -> Disturbance:
     """`scores` rates each tail of the ring as the one that has changed, the shortest first."""
     ring = source.ring
     rows = ring.rows()[-1 - int(np.argmax(np.nan_to_num(scores))) :]
     unshrunk = ring.z[rows] * np.nan_to_num(np.sqrt(ring.nis[rows] / ring.q[rows]))[:, None]
-    sigma = np.sqrt(source.scale2 * spread(source)) * np.linalg.norm(source.L, axis=1)
+    sigma = np.sqrt(source.scale2 * learnt_scale(source)) * np.linalg.norm(source.L, axis=1)
     return Disturbance(unshrunk @ source.L.T, sigma, float(ring.t[rows[0]]))
 
 
-def grown(source: SourceState) -> Disturbance:
+def variance_change(source: SourceState) -> Disturbance:
     """By the likelihood of a change in variance."""
     q = source.ring.q[source.ring.rows()[::-1]]
     lengths = np.arange(1, len(q) + 1)
-    factor = np.maximum(np.cumsum(q) / (lengths * source.s * source.scale2 * spread(source)), 1.0)
-    return likeliest(source, lengths * (factor - 1 - np.log(factor)))
+    factor = np.maximum(np.cumsum(q) / (lengths * source.s * source.scale2 * learnt_scale(source)), 1.0)
+    return likeliest_change(source, lengths * (factor - 1 - np.log(factor)))
 
 
 def describe(

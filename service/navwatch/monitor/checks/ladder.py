@@ -12,41 +12,48 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Saved, Scratch, Struct
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import SOUND
-from navwatch.monitor.subjects.anchors import Anchors, carry_anchor, drop, follow_estimate, rewind, take
+from navwatch.monitor.subjects.anchors import (
+    Anchors,
+    drop_anchor,
+    follow_estimate,
+    propagate_anchor,
+    rewind,
+    take_anchor,
+)
 from navwatch.monitor.subjects.dynamics import Reference, is_independent
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch.stats import cr2
 from navwatch_protocol.model import GaussMarkov, Role, Sensor
 
-from .detectable_drift import Detectability, consider
-from .drift import SensorFamily, keep, record
+from .detectable_drift import Detectability, assess_reference
+from .drift import SensorFamily, offer_reference, record_comparison
 from .family import OFF, Allotment, SensorSetup, Test, warm_up
-from .regions import Comparison, Level, compare, conclude
+from .regions import Comparison, Cr2Thresholds, compare, note_ratio
 
-YOUNGEST = 8
+MIN_RUNG_EPOCHS = 8
 """No rung is younger than this many epochs."""
-OLDEST = 86400.0
-CHECKS = 16
+MAX_RUNG_AGE = 86400.0
+CHECKS_PER_AGE = 16
 """In the time of a rung's age."""
-MEMORY, MIDDLE = 64 << 20, 600.0
+MAX_ANCHOR_BYTES, PREFERRED_RUNG_AGE = 64 << 20, 600.0
 """Bytes of anchors that a node may have. A model too large for all its rungs keeps those nearest to this age."""
 
 
 def ages(sensor: Sensor, rate: float, period: float | None) -> list[float]:
     """Powers of two seconds, up to a day, the period, or the age at which P2 has stopped growing."""
-    oldest = min(period or OLDEST, OLDEST)
+    oldest = min(period or MAX_RUNG_AGE, MAX_RUNG_AGE)
     if isinstance(sensor.dynamics, GaussMarkov):
         tau = sensor.dynamics.tau
         oldest = min(oldest, 4 * (max(tau) if isinstance(tau, list) else tau))
     last = math.floor(math.log2(max(oldest, 1e-6)))
-    return [2.0**k for k in range(min(math.ceil(math.log2(YOUNGEST / rate)), last), last + 1)]
+    return [2.0**k for k in range(min(math.ceil(math.log2(MIN_RUNG_EPOCHS / rate)), last), last + 1)]
 
 
 def levels(sensor: Sensor, rate: float, period: float | None, allotment: Allotment) -> dict[float, float]:
     """Each rung's Pfa, by its age. They share the test's budget equally."""
     rungs = [] if allotment.role == "off" else ages(sensor, rate, period)
-    return {age: allotment.pfa_every(age / CHECKS) / len(rungs) for age in rungs}
+    return {age: allotment.pfa_every(age / CHECKS_PER_AGE) / len(rungs) for age in rungs}
 
 
 def anchor_age(age: float, elapsed: float) -> float:
@@ -56,9 +63,9 @@ def anchor_age(age: float, elapsed: float) -> float:
 
 class Rung(Struct):
     age: Fixed[float]
-    live: bool = False
+    in_use: bool = False
     """It has an anchor, and is not idle."""
-    found: Comparison
+    comparison: Comparison
 
 
 class Ladder(SensorFamily):
@@ -83,12 +90,16 @@ class Ladder(SensorFamily):
         sensor, m = setup.subject, len(setup.model.propagated_states(setup.subject))
         pfa = levels(sensor, setup.model.rate, setup.anchor_period, setup.allotted["cr2_rolling"])
         # An anchor has up to three m by m matrices, and a rung two anchors.
-        room = max(MEMORY // (len(setup.model.sensors) * 6 * 8 * m * m) - 1, 1)
-        pfa = {age: pfa[age] for age in sorted(sorted(pfa, key=lambda age: abs(math.log(age / MIDDLE)))[:room])}
+        room = max(MAX_ANCHOR_BYTES // (len(setup.model.sensors) * 6 * 8 * m * m) - 1, 1)
+        pfa = {
+            age: pfa[age] for age in sorted(sorted(pfa, key=lambda age: abs(math.log(age / PREFERRED_RUNG_AGE)))[:room])
+        }
         rungs = []
         for age in pfa:
             trackers = setup.tracker(f"rung_{age:g}", DRIFT, age, len(sensor.states))
-            rungs.append(Rung(age=age, found=Comparison(level=Level.planned(setup, pfa[age]), trackers=trackers)))
+            rungs.append(
+                Rung(age=age, comparison=Comparison(level=Cr2Thresholds.planned(setup, pfa[age]), trackers=trackers))
+            )
         return cls(
             cr2_rolling=setup.test("cr2_rolling"),
             # Of a rung's three anchors, the rung below has the youngest too.
@@ -114,18 +125,18 @@ class Ladder(SensorFamily):
             return
         if sensor.restart_all or (anchors.count == 0 and not sensor.held.away):
             anchors.count, anchors.start, self.elapsed, self.check_all = 0, sensor.t, 0.0, True
-            take(anchors, sensor, 0.0, self.rungs[len(self.rungs) - 1].age)
+            take_anchor(anchors, sensor, 0.0, self.rungs[len(self.rungs) - 1].age)
         else:
             follow_estimate(anchors, sensor)
         if sensor.held.away:
-            _stand_back(self, sensor)
+            _suspend_rungs(self, sensor)
         else:
-            _climb(self, sensor)
+            _check_due_rungs(self, sensor)
         if sensor.held.comparable:
             _compare_with_held(self, sensor)
         strongest = _strongest(self)
         if strongest >= 0 and sensor.flaw.kind == SOUND:
-            record(test, self.rungs[strongest].found, sensor.t)
+            record_comparison(test, self.rungs[strongest].comparison, sensor.t)
         else:
             test.ratio, test.run = 0.0, 0
             warm_up(test, sensor.t)
@@ -134,81 +145,81 @@ class Ladder(SensorFamily):
     def offer(self, sensor: SensorState) -> None:
         strongest = _strongest(self)
         rewind(self.anchors)
-        if strongest >= 0 and carry_anchor(self.anchors, sensor, self.rungs[strongest].age, self.whole):
-            keep(sensor, self.cr2_rolling, self.whole, self.rungs[strongest].found)
+        if strongest >= 0 and propagate_anchor(self.anchors, sensor, self.rungs[strongest].age, self.whole):
+            offer_reference(sensor, self.cr2_rolling, self.whole, self.rungs[strongest].comparison)
 
     @kernel
     def assess(self, detectability: Detectability) -> None:
         sensor = detectability.sensor
         rewind(self.anchors)
         for rung in self.rungs:
-            if rung.live and sensor.held.comparable and _is_held_rung(self, sensor, rung):
-                consider(detectability, self.cr2_rolling, sensor.held.reference, rung.found, rung.age)
-            elif rung.live and carry_anchor(self.anchors, sensor, rung.age, self.reference):
-                consider(detectability, self.cr2_rolling, self.reference, rung.found, rung.age)
+            if rung.in_use and sensor.held.comparable and _is_held_rung(self, sensor, rung):
+                assess_reference(detectability, self.cr2_rolling, sensor.held.reference, rung.comparison, rung.age)
+            elif rung.in_use and propagate_anchor(self.anchors, sensor, rung.age, self.reference):
+                assess_reference(detectability, self.cr2_rolling, self.reference, rung.comparison, rung.age)
 
 
 @kernel
-def _has_turned(before: float, now: float, period: float) -> bool:
+def _has_passed_multiple(before: float, now: float, period: float) -> bool:
     """Whether a multiple of the period has passed. One that has not rules out those of all longer periods."""
     return now >= (math.floor(before / period) + 1) * period
 
 
 @kernel
-def _climb(ladder: Ladder, sensor: SensorState) -> None:
+def _check_due_rungs(ladder: Ladder, sensor: SensorState) -> None:
     """Check the rungs that are due or exceeding, and take an anchor for those that want one."""
     anchors, before, now = ladder.anchors, ladder.elapsed, sensor.t - ladder.anchors.start
     due, exceeding, wanted = True, False, 0.0
     rewind(anchors)
     for rung in ladder.rungs:
-        due = due and _has_turned(before, now, rung.age / CHECKS)
+        due = due and _has_passed_multiple(before, now, rung.age / CHECKS_PER_AGE)
         if not (due or ladder.check_all or ladder.exceeding):
             break
-        if due or ladder.check_all or rung.found.ratio > 1:
-            _check(ladder, sensor, rung)
-            exceeding = exceeding or rung.found.ratio > 1
-        if due and _has_turned(before, now, rung.age / 2):
+        if due or ladder.check_all or rung.comparison.ratio > 1:
+            _check_rung(ladder, sensor, rung)
+            exceeding = exceeding or rung.comparison.ratio > 1
+        if due and _has_passed_multiple(before, now, rung.age / 2):
             wanted = rung.age
     ladder.elapsed, ladder.check_all, ladder.exceeding = now, False, exceeding
     if wanted:
         for index in range(anchors.count - 1, -1, -1):  # After a gap, an old anchor may be all the evidence there is.
             one = anchors.kept[index]
             if now - one.slot >= 1.5 * one.rung and (not exceeding or anchors.count == len(anchors.kept)):
-                drop(anchors, sensor, index)
-        take(anchors, sensor, now - min(now % (wanted / 2), sensor.timing.interval), wanted)
+                drop_anchor(anchors, sensor, index)
+        take_anchor(anchors, sensor, now - min(now % (wanted / 2), sensor.timing.interval), wanted)
 
 
 @kernel
-def _check(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
+def _check_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
     """A rung is idle if the epochs are too far apart for it, or the filter has learnt nothing in its time.
 
     The oldest never is, so that an estimate which moves for no reason is still seen.
     """
     reference, A = ladder.reference, rung.age
     oldest = ladder.rungs[len(ladder.rungs) - 1].age == A or sensor.t - ladder.anchors.start < 2 * A
-    rung.live, rung.found.ratio = False, 0.0
-    if not (oldest or 0.75 * YOUNGEST * sensor.timing.interval <= A):
+    rung.in_use, rung.comparison.ratio = False, 0.0
+    if not (oldest or 0.75 * MIN_RUNG_EPOCHS * sensor.timing.interval <= A):
         return
-    if not (carry_anchor(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
+    if not (propagate_anchor(ladder.anchors, sensor, A, reference) and (oldest or sensor.t - reference.born < 2 * A)):
         return
-    rung.live = oldest
+    rung.in_use = oldest
     for i in range(sensor.n):
-        rung.live = rung.live or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
+        rung.in_use = rung.in_use or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
         reference.mean[i] += sensor.outlier_shift[i]  # A young rung would take an outlier's kick for a drift.
-    rung.live = rung.live and not has_overflowed(sensor, reference)
-    if rung.live:
-        compare(sensor, reference, rung.found)
-        conclude(rung.found, reference, sensor.t)
+    rung.in_use = rung.in_use and not has_overflowed(sensor, reference)
+    if rung.in_use:
+        compare(sensor, reference, rung.comparison)
+        note_ratio(rung.comparison, reference, sensor.t)
 
 
 @kernel
-def _stand_back(ladder: Ladder, sensor: SensorState) -> None:
+def _suspend_rungs(ladder: Ladder, sensor: SensorState) -> None:
     """While a drift is in the estimate, no anchor may take it for normal: its end would then look like a new one."""
     anchors = ladder.anchors
     while anchors.count and anchors.kept[anchors.count - 1].reference.born > sensor.held.reference.born:
-        drop(anchors, sensor, anchors.count - 1)
+        drop_anchor(anchors, sensor, anchors.count - 1)
     for rung in ladder.rungs:
-        rung.live, rung.found.ratio = False, 0.0
+        rung.in_use, rung.comparison.ratio = False, 0.0
     ladder.elapsed, ladder.check_all = sensor.t - anchors.start, True
 
 
@@ -224,15 +235,15 @@ def _compare_with_held(ladder: Ladder, sensor: SensorState) -> None:
     """While an alarm stands, the rung that raised it keeps its anchor, or the fault would roll out of the ladder."""
     for rung in ladder.rungs:
         if _is_held_rung(ladder, sensor, rung):
-            compare(sensor, sensor.held.reference, rung.found)
-            conclude(rung.found, sensor.held.reference, sensor.t)
-            rung.live = True
+            compare(sensor, sensor.held.reference, rung.comparison)
+            note_ratio(rung.comparison, sensor.held.reference, sensor.t)
+            rung.in_use = True
 
 
 @kernel
 def _strongest(ladder: Ladder) -> int:
     best, ratio = -1, -1.0
     for k in range(len(ladder.rungs)):
-        if ladder.rungs[k].live and ladder.rungs[k].found.ratio >= ratio:
-            best, ratio = k, ladder.rungs[k].found.ratio
+        if ladder.rungs[k].in_use and ladder.rungs[k].comparison.ratio >= ratio:
+            best, ratio = k, ladder.rungs[k].comparison.ratio
     return best

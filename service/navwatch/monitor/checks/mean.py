@@ -9,7 +9,7 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.monitor.thresholds.peaks import OFFSET, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import mean_crossing
@@ -17,7 +17,7 @@ from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role
 
 from .family import Finding, SourceSetup, Test, check, warm_up
-from .innovations import SourceFamily, describe, likeliest
+from .innovations import SourceFamily, describe, likeliest_change
 
 
 class Mean(SourceFamily):
@@ -44,7 +44,7 @@ class Mean(SourceFamily):
     def step(self, source: SourceState) -> None:
         ring, N, total = source.ring, source.long_window, self.total
         for i in range(source.s):
-            if has_come_round(ring):
+            if has_wrapped(ring):
                 total[i] = 0.0
                 for age in range(N):
                     total[i] += ring.z[row(ring, age), i]
@@ -58,5 +58,5 @@ class Mean(SourceFamily):
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         z = source.ring.z[source.ring.rows()[::-1]]
-        seen = likeliest(source, (np.cumsum(z, axis=0) ** 2).sum(axis=1) / np.arange(1, len(z) + 1))
+        seen = likeliest_change(source, (np.cumsum(z, axis=0) ** 2).sum(axis=1) / np.arange(1, len(z) + 1))
         return describe(setup, seen, channel=seen.channel(seen.offset), steady=True)

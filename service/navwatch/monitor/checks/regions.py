@@ -18,11 +18,11 @@ from navwatch.stats.linalg import copy
 
 from .family import HUGE, SensorSetup
 
-CALM = 0.1
+CALM_RATIO = 0.1
 """A ratio below this (about two sigma) is taken as no sign of a fault, in estimating its onset."""
 
 
-class Level(Struct):
+class Cr2Thresholds(Struct):
     """The thresholds for one false-alarm probability, and room to work in."""
 
     b2: float
@@ -65,7 +65,7 @@ class Level(Struct):
 class Comparison(Struct):
     """The latest at one level."""
 
-    level: Fixed[Level]
+    level: Fixed[Cr2Thresholds]
     trackers: Link[list[PeakTracker]]
     statistic: float = 0.0
     K1: float = 0.0
@@ -84,16 +84,16 @@ def is_joint(sensor: SensorState) -> bool:
 
 
 @kernel
-def conclude(found: Comparison, reference: Reference, t: float) -> None:
-    ratio = found.statistic / found.K1
-    found.ratio = ratio if ratio < HUGE else HUGE
-    found.onset = t if found.calm else max(found.onset, reference.born)
-    found.calm = ratio < CALM
+def note_ratio(comparison: Comparison, reference: Reference, t: float) -> None:
+    ratio = comparison.statistic / comparison.K1
+    comparison.ratio = ratio if ratio < HUGE else HUGE
+    comparison.onset = t if comparison.calm else max(comparison.onset, reference.born)
+    comparison.calm = ratio < CALM_RATIO
 
 
 @kernel
-def compare(sensor: SensorState, reference: Reference, found: Comparison) -> None:
-    level = found.level
+def compare(sensor: SensorState, reference: Reference, comparison: Comparison) -> None:
+    level = comparison.level
     w, mu, P2 = level.w[0], level.mu, level.P2
     copy(reference.P2, P2)
     for i in range(sensor.n):
@@ -101,19 +101,19 @@ def compare(sensor: SensorState, reference: Reference, found: Comparison) -> Non
         difference = sensor.x[i] - reference.mean[i]
         w[i] = math.copysign(max(abs(difference) - sensor.resolution, 0.0), difference)
     if is_joint(sensor):
-        found.observable = cr2.canonical(sensor.W, P2, level.w, mu, level.C)
+        comparison.observable = cr2.canonical(sensor.W, P2, level.w, mu, level.C)
         K1 = cr2.look_up(level.joint_b2, level.lower, level.upper, level.part, mu)
-        found.statistic, found.K1 = cr2.overlap(w, mu), sensor.scale2 * K1
+        comparison.statistic, comparison.K1 = cr2.overlap(w, mu), sensor.scale2 * K1
     else:
-        found.statistic, found.K1, found.observable = 0.0, 1.0, False
+        comparison.statistic, comparison.K1, comparison.observable = 0.0, 1.0, False
         b2 = level.by_width[sensor.width - 1]
         for i in range(sensor.n):
             if sensor.absent[i]:
                 continue
             P1 = sensor.P1[i, i]
-            found.observable = found.observable or P2[i, i] > cr2.MU_FLOOR * P1
+            comparison.observable = comparison.observable or P2[i, i] > cr2.MU_FLOOR * P1
             sigma1, sigma2 = math.sqrt(P1), math.sqrt(max(P2[i, i], cr2.MU_FLOOR * P1))
             statistic, K1 = (w[i] / (sigma1 + sigma2)) ** 2, b2 * (sigma2 - sigma1) / (sigma1 + sigma2)
-            K1 = scaled(found.trackers[i], statistic, K1)
-            if not statistic * found.K1 < found.statistic * K1:
-                found.statistic, found.K1 = statistic, K1
+            K1 = scaled(comparison.trackers[i], statistic, K1)
+            if not statistic * comparison.K1 < comparison.statistic * K1:
+                comparison.statistic, comparison.K1 = statistic, K1

@@ -16,7 +16,7 @@ from navwatch.stats.tables import at_count
 from navwatch_protocol.model import Role
 
 from .family import OFF, Finding, SourceSetup, Test, check, warm_up
-from .innovations import SourceFamily, describe, grown
+from .innovations import SourceFamily, describe, variance_change
 
 
 class Variance(SourceFamily):
@@ -100,7 +100,7 @@ class Variance(SourceFamily):
             check(test, source.past_q + source.window_q, test.level * threshold, t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        return describe(setup, grown(source), "are too small" if name == "low_variance" else "are too large")
+        return describe(setup, variance_change(source), "are too small" if name == "low_variance" else "are too large")
 
     def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
         level, tables = setup.tests[name].level, {"regional_f": self.regional_f_table, "local_f": self.local_f_table}

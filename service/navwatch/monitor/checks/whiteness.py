@@ -9,13 +9,13 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Vector
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.linalg import dot
 from navwatch_protocol.model import Role
 
 from .family import Finding, SourceSetup, Test, check, warm_up
-from .innovations import SourceFamily, describe, grown
+from .innovations import SourceFamily, describe, variance_change
 
 
 class Whiteness(SourceFamily):
@@ -44,7 +44,7 @@ class Whiteness(SourceFamily):
     def step(self, source: SourceState) -> None:
         ring, N, parity = source.ring, source.long_window, source.ring.count % 2
         self.products[ring.newest] = dot(ring.z[ring.newest], ring.z[row(ring, 1)])
-        if has_come_round(ring):
+        if has_wrapped(ring):
             self.squares = self.pairs[0] = self.pairs[1] = 0.0
             for age in range(N):
                 self.squares += ring.q[row(ring, age)]
@@ -60,4 +60,4 @@ class Whiteness(SourceFamily):
         check(self.whiteness, r, self.levels[width_over(source, N) - 1], source.t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        return describe(setup, grown(source), "are correlated")
+        return describe(setup, variance_change(source), "are correlated")

@@ -10,7 +10,7 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Link, Matrix, Scratch, Vector
 from navwatch.compiled.jit import Array, kernel
-from navwatch.monitor.subjects.source import SourceState, has_come_round, row, width_over
+from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats import wishart
@@ -18,9 +18,9 @@ from navwatch.stats.linalg import clear, fill, largest_eigenvalue
 from navwatch_protocol.model import Role
 
 from .family import OFF, Finding, SourceSetup, Test, check, warm_up
-from .innovations import SourceFamily, describe, grown
+from .innovations import SourceFamily, describe, variance_change
 
-WIDEST = 6
+MAX_EXACT_CHANNELS = 6
 """The largest root's thresholds are slow to work out, so a part of more channels than this is held to the whole's."""
 
 
@@ -47,7 +47,7 @@ class Wishart(SourceFamily):
         scale = setup.scale2 * laws.scatter_allowance(setup.correlation("wishart_max"), M)
         sums = scale * setup.by_width("wishart_sum", lambda k, pfa: wishart.sum_threshold(k, M, pfa))
         roots = scale * setup.by_width(
-            "wishart_max", lambda k, pfa: wishart.max_threshold(k if k <= WIDEST else s, M, pfa)
+            "wishart_max", lambda k, pfa: wishart.max_threshold(k if k <= MAX_EXACT_CHANNELS else s, M, pfa)
         )
         return cls(
             wishart_sum=setup.test("wishart_sum", lambda _: sums[-1]),
@@ -65,7 +65,7 @@ class Wishart(SourceFamily):
     @kernel
     def step(self, source: SourceState) -> None:
         ring, M, A, t = source.ring, source.window, self.A, source.t
-        if has_come_round(ring):
+        if has_wrapped(ring):
             clear(self.total)
             fill(self.products, 0.0)
             for age in range(M):
@@ -90,7 +90,7 @@ class Wishart(SourceFamily):
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         """A's top eigenvector names the channel."""
-        seen, z = grown(source), source.ring.z[source.ring.rows()[-source.window :]]
+        seen, z = variance_change(source), source.ring.z[source.ring.rows()[-source.window :]]
         top = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[2][0]
         return describe(setup, seen, channel=seen.channel(source.L @ top) if name == "wishart_max" else None)
 

@@ -10,12 +10,12 @@ from navwatch.compiled.jit import Array, entry, kernel
 from navwatch.stats.linalg import copy
 from navwatch.stats.thinning import remove, thinnest
 
-from .segments import RAMP, STEP, Segment, empty, fold, merge
+from .segments import RAMP, STEP, Segment, clear_evidence, fold, merge
 
-SEGMENTS = 128
-GROWTH = 1.1
+MAX_SEGMENTS = 128
+ONSET_AGE_RATIO = 1.1
 """From one onset's age to the next. That holds for 30,000 epochs; after that the grid slowly coarsens."""
-OLDEST = 86400.0
+MAX_ONSET_AGE = 86400.0
 SHAPES = ("step", "ramp", "noise")
 OVERLAP = 0.6
 """What one difference of neighbouring samples is worth as an independent sample."""
@@ -74,14 +74,14 @@ def _drop(history: History, k: int) -> None:
 
 
 @kernel
-def extend(history: History, start: float, t: float) -> None:
+def append_segment(history: History, start: float, t: float) -> None:
     """The first free stretch has been filled. Take it on, and thin the others."""
     history.starts[history.count] = start
     history.count += 1
     k, growth = thinnest(history.starts, history.count, t)
-    if t - history.starts[0] > OLDEST and history.count > 1:
+    if t - history.starts[0] > MAX_ONSET_AGE and history.count > 1:
         _drop(history, 0)
-    elif growth <= GROWTH or history.count == len(history.order):
+    elif growth <= ONSET_AGE_RATIO or history.count == len(history.order):
         merge(segment(history, k - 1), segment(history, k), history.work)
         _drop(history, k)
 
@@ -91,7 +91,7 @@ def backward_pass(history: History, t: float, oldest: float) -> bool:
     """Fit every fault at each onset up to that age. False if the arithmetic has overflowed."""
     total, fits = history.total, history.fits
     n, inputs = len(total.N), len(total.rough)
-    empty(total)
+    clear_evidence(total)
     fits.count, check = 0, 0.0
     for k in range(history.count - 1, -1, -1):
         age, row = t - history.starts[k], fits.count

@@ -19,13 +19,13 @@ from navwatch.stats.linalg import add_rows, cholesky, copy, fill, identity, inve
 from navwatch_protocol.model import Model, Source, square
 
 from .history import History, segment
-from .segments import CROSS, RAMP, STEP, Segment, empty
+from .segments import CROSS, RAMP, STEP, Segment, clear_evidence
 
 ROUGHEST = 16.0
 """No one difference counts for more than this, so that an outlier is not taken for noise."""
 
 
-class Aid(Struct):
+class SourceResponse(Struct):
     """What the signatures need of one source."""
 
     first: Fixed[int]
@@ -47,7 +47,7 @@ class Aid(Struct):
     outlier_start: Time = math.nan
     W: Scratch[Matrix]
     HP: Scratch[Matrix]
-    seen: Scratch[Matrix]
+    sensitivity: Scratch[Matrix]
     white: Scratch[Matrix]
     weights: Scratch[Vector]
 
@@ -67,7 +67,7 @@ class Aid(Struct):
             outlier=np.zeros(width),
             W=np.zeros((s, s)),
             HP=np.zeros((s, n)),
-            seen=np.zeros((s, width)),
+            sensitivity=np.zeros((s, width)),
             white=np.zeros((s, width)),
             weights=np.zeros(s),
         )
@@ -114,7 +114,7 @@ def _take(field: Field, out: Array) -> None:
 
 
 @kernel
-def begin(response: Response, epoch: Epoch, t: float, out: Segment) -> None:
+def begin_segment(response: Response, epoch: Epoch, t: float, out: Segment) -> None:
     """Carry the error to t. An epoch with no transition is taken to have had none."""
     n, inputs, phi, before = epoch.states, len(out.rough), response.phi, response.before
     if is_whole(epoch.P, n, n):
@@ -136,12 +136,12 @@ def begin(response: Response, epoch: Epoch, t: float, out: Segment) -> None:
             if k != response.axes[i]:
                 before[k, n + i] = phi[k, response.axes[i]]
                 before[k, n + inputs + i] = 0.5 * out.span * before[k, n + i]
-    empty(out)
+    clear_evidence(out)
     copy(before, out.Psi)
 
 
 @kernel
-def _has_matrices(aid: Aid, source: SourceState) -> bool:
+def _read_matrices(aid: SourceResponse, source: SourceState) -> bool:
     """If so, W is the inverse of the Cholesky factor of R, over the channels that are there."""
     if is_whole(source.sent_H, source.s, source.epoch.states):
         _take(source.sent_H, aid.H)
@@ -160,25 +160,25 @@ def _has_matrices(aid: Aid, source: SourceState) -> bool:
 
 
 @kernel
-def _see(response: Response, aid: Aid, source: SourceState, out: Segment) -> None:
-    """Fill `seen`, which is what each error and fault adds to the innovation."""
-    n, inputs, seen = len(response.P), len(out.rough), aid.seen
-    multiply(aid.H, response.before, seen)
+def _fill_sensitivity(response: Response, aid: SourceResponse, source: SourceState, out: Segment) -> None:
+    """Fill `sensitivity`, which is what each error and fault adds to the innovation."""
+    n, inputs, sensitivity = len(response.P), len(out.rough), aid.sensitivity
+    multiply(aid.H, response.before, sensitivity)
     multiply(aid.H, response.P, aid.HP)
     for j in range(source.s):
         for i in range(len(response.axes)):
-            seen[j, n + i] += aid.H[j, response.axes[i]]
-            seen[j, n + inputs + i] += aid.H[j, response.axes[i]] * out.span
-        seen[j, n + aid.first + j] += 1.0
-        seen[j, n + inputs + aid.first + j] += out.span
-        for k in range(seen.shape[1] if source.absent[j] else 0):
-            seen[j, k] = aid.HP[j, min(k, n - 1)] = 0.0
+            sensitivity[j, n + i] += aid.H[j, response.axes[i]]
+            sensitivity[j, n + inputs + i] += aid.H[j, response.axes[i]] * out.span
+        sensitivity[j, n + aid.first + j] += 1.0
+        sensitivity[j, n + inputs + aid.first + j] += out.span
+        for k in range(sensitivity.shape[1] if source.absent[j] else 0):
+            sensitivity[j, k] = aid.HP[j, min(k, n - 1)] = 0.0
 
 
 @kernel
-def _correct(aid: Aid, out: Segment) -> None:
+def _apply_gain(aid: SourceResponse, out: Segment) -> None:
     """Psi <- Psi - K seen, where K = (W H P)' W."""
-    multiply(aid.W, aid.seen, aid.white)
+    multiply(aid.W, aid.sensitivity, aid.white)
     for k in range(len(out.Psi)):
         for j in range(len(aid.W)):
             aid.weights[j] = 0.0
@@ -188,11 +188,11 @@ def _correct(aid: Aid, out: Segment) -> None:
 
 
 @kernel
-def _weigh(aid: Aid, source: SourceState, unit: float, out: Segment) -> None:
+def _add_evidence(aid: SourceResponse, source: SourceState, unit: float, out: Segment) -> None:
     n, inputs, u, ring = len(out.N), len(out.rough), aid.white, source.ring
     copy(source.L, aid.W)
     invert_lower(aid.W)
-    multiply(aid.W, aid.seen, u)
+    multiply(aid.W, aid.sensitivity, u)
     for k in range(n):
         for j in range(source.s):
             aid.weights[j] = unit / aid.long_run[j] * u[j, k]
@@ -215,7 +215,7 @@ def _weigh(aid: Aid, source: SourceState, unit: float, out: Segment) -> None:
 
 
 @kernel
-def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
+def _withdraw_outlier(aid: SourceResponse, source: SourceState, history: History) -> None:
     """An outlier that stayed alone would pass for a small step at its time, for long after."""
     for k in range(history.count if source.nis <= source.radius2 else 0):
         if history.starts[k] == aid.outlier_start:
@@ -226,14 +226,14 @@ def _withdraw_outlier(aid: Aid, source: SourceState, history: History) -> None:
 
 
 @kernel
-def update(response: Response, aid: Aid, source: SourceState, history: History) -> None:
+def add_innovation(response: Response, aid: SourceResponse, source: SourceState, history: History) -> None:
     """Take a source's new innovation into the first free stretch."""
     out = segment(history, history.count)
     if math.isfinite(aid.outlier_start):
         _withdraw_outlier(aid, source, history)
     aid.outlier_start = math.nan
-    if _has_matrices(aid, source):
-        _see(response, aid, source, out)
-        _correct(aid, out)
-        _weigh(aid, source, history.unit, out)
+    if _read_matrices(aid, source):
+        _fill_sensitivity(response, aid, source, out)
+        _apply_gain(aid, out)
+        _add_evidence(aid, source, history.unit, out)
         aid.t, aid.outlier_start = source.t, response.t if is_outlier(source) else math.nan

@@ -36,7 +36,7 @@ class Segment(Struct):
 
 
 @kernel
-def empty(segment: Segment) -> None:
+def clear_evidence(segment: Segment) -> None:
     fill(segment.N, 0.0)
     fill(segment.own, 0.0)
     clear(segment.r)
@@ -45,7 +45,7 @@ def empty(segment: Segment) -> None:
 
 
 @kernel
-def _through(rows: Array, first: Segment, out: Array) -> None:
+def _times_transition(rows: Array, first: Segment, out: Array) -> None:
     """out <- rows times the whole of the first stretch's Psi."""
     n, inputs, Psi = len(rows), len(first.rough), first.Psi
     for i in range(n):
@@ -60,7 +60,7 @@ def _through(rows: Array, first: Segment, out: Array) -> None:
 def fold(first: Segment, later: Segment, out: Segment, work: Segment) -> None:
     """r = r1 + Psi1' r2 and N = N1 + Psi1' N2 Psi1. `out` may be either of the two."""
     n, inputs, Psi, span, M = len(first.Psi), len(first.rough), first.Psi, first.span, work.Psi
-    _through(later.N, first, M)
+    _times_transition(later.N, first, M)
     copy_vector(first.r, work.r)
     for i in range(inputs):
         step, cross, ramp = later.own[STEP, i], later.own[CROSS, i], later.own[RAMP, i]
@@ -89,6 +89,6 @@ def fold(first: Segment, later: Segment, out: Segment, work: Segment) -> None:
 def merge(first: Segment, later: Segment, work: Segment) -> None:
     """Make a stretch take in the one that follows it. Nothing is lost but the onset between them."""
     fold(first, later, first, work)
-    _through(later.Psi, first, work.Psi)
+    _times_transition(later.Psi, first, work.Psi)
     copy(work.Psi, first.Psi)
     first.span += later.span

@@ -16,10 +16,10 @@ from navwatch.monitor.thresholds.peaks import NOISE, SIGNATURE, tracker
 from navwatch.monitor.thresholds.scatter import Scatter
 from navwatch_protocol.model import Model
 
-from .history import SEGMENTS, History, extend, segment
-from .response import Aid, Response, begin, is_whole
+from .history import MAX_SEGMENTS, History, append_segment, segment
+from .response import Response, SourceResponse, begin_segment, is_whole
 
-MEMORY = 16 << 20
+MAX_HISTORY_BYTES = 16 << 20
 """Bytes of history that a node may have. A larger model goes without signatures."""
 
 
@@ -31,7 +31,7 @@ def inputs(model: Model) -> list[tuple[str, str]]:
 
 def has_room(model: Model) -> bool:
     n = len(model.states)
-    return n > 0 and SEGMENTS * 2 * 8 * n * (n + 2 * len(inputs(model))) <= MEMORY
+    return n > 0 and MAX_SEGMENTS * 2 * 8 * n * (n + 2 * len(inputs(model))) <= MAX_HISTORY_BYTES
 
 
 class Signatures(Struct):
@@ -44,7 +44,7 @@ class Signatures(Struct):
     """The matrices have come, and there is no room for them yet."""
     history: History
     response: Response
-    aids: list[Aid]
+    aids: list[SourceResponse]
     shapes: Learner
     """With a gauge for the steps and ramps of each input."""
     noises: Learner
@@ -67,16 +67,19 @@ class Signatures(Struct):
             possible=has_room(model),
             has_F=model.F is not None,
             has_gain=any(source.H and source.R for source in model.sources.values()),
-            history=History.planned(n, bounds, SEGMENTS if on else 0),
+            history=History.planned(n, bounds, MAX_SEGMENTS if on else 0),
             response=Response.planned(kept, axes, width, Dynamics.of(kept.F, noise)),
-            aids=[Aid.planned(source, at, n, width) for source, at in zip(kept.sources.values(), bounds, strict=False)],
+            aids=[
+                SourceResponse.planned(source, at, n, width)
+                for source, at in zip(kept.sources.values(), bounds, strict=False)
+            ],
             shapes=Learner(learns=learns, tolerance=math.inf, trackers=shapes, scatter=Scatter.planned(0)),
             noises=Learner(learns=learns, tolerance=math.inf, trackers=noises, scatter=Scatter.planned(0)),
         )
 
 
 @kernel
-def notice(signatures: Signatures, epoch: Epoch, source: SourceState) -> None:
+def request_history(signatures: Signatures, epoch: Epoch, source: SourceState) -> None:
     """Ask for room, if an epoch with this source has all that signatures need."""
     if signatures.possible and (signatures.has_F or epoch.phi.present):
         has_gain = signatures.has_gain or source.sent_H.present or source.sent_R.present
@@ -88,7 +91,7 @@ def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
     response, out = signatures.response, segment(signatures.history, signatures.history.count)
     if not response.t <= t:
         response.t = t
-    begin(response, epoch, t, out)
+    begin_segment(response, epoch, t, out)
 
 
 @kernel
@@ -99,5 +102,5 @@ def close_epoch(signatures: Signatures, t: float) -> None:
         for j in range(len(new.r)):
             usable &= abs(new.Psi[k, j]) + abs(new.r[j]) < 1e100
     if usable:
-        extend(signatures.history, signatures.response.t, t)
+        append_segment(signatures.history, signatures.response.t, t)
     signatures.response.t = t

@@ -12,8 +12,16 @@ from navwatch.compiled import Matrix, Saved, Scratch, Struct, Time
 from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
-from .dynamics import INDEPENDENT, Reference, Step, carry_axes, closed_form, extend, stand_still
-from .sensor import SensorState, anchor, anchor_reset_axes
+from .dynamics import (
+    INDEPENDENT,
+    Reference,
+    Step,
+    append_step,
+    discretise_independent,
+    propagate_independent,
+    reset_step,
+)
+from .sensor import SensorState, restart_reference, restart_reset_axes
 
 
 class Anchor(Struct):
@@ -65,35 +73,35 @@ def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
     dynamics, reset = sensor.dynamics, False
     if dynamics.kind != INDEPENDENT:
         if anchors.count:
-            extend(dynamics, anchors.kept[anchors.count - 1].onward, dynamics.step)
+            append_step(dynamics, anchors.kept[anchors.count - 1].onward, dynamics.step)
         return
     for i in range(sensor.n):
         reset = reset or sensor.restart_axis[i] != 0
     for k in range(anchors.count if reset else 0):
         one = anchors.kept[k]
-        closed_form(dynamics, sensor.t - one.t, anchors.step)
-        carry_axes(anchors.step, one.reference, one.reference)
-        anchor_reset_axes(sensor, one.reference)
+        discretise_independent(dynamics, sensor.t - one.t, anchors.step)
+        propagate_independent(anchors.step, one.reference, one.reference)
+        restart_reset_axes(sensor, one.reference)
         one.t = sensor.t
 
 
 @kernel
-def take(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> None:
+def take_anchor(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> None:
     if anchors.count == len(anchors.kept):
-        drop(anchors, sensor, 0)
+        drop_anchor(anchors, sensor, 0)
     one = anchors.kept[anchors.count]
-    anchor(sensor, one.reference)
+    restart_reference(sensor, one.reference)
     for i in range(sensor.n):
         one.reference.mean[i] -= sensor.outlier_shift[i]
-    stand_still(one.onward)
+    reset_step(one.onward)
     one.t, one.slot, one.rung = sensor.t, slot, rung
     anchors.count += 1
 
 
 @kernel
-def drop(anchors: Anchors, sensor: SensorState, index: int) -> None:
+def drop_anchor(anchors: Anchors, sensor: SensorState, index: int) -> None:
     if index > 0 and sensor.dynamics.kind != INDEPENDENT:
-        extend(sensor.dynamics, anchors.kept[index - 1].onward, anchors.kept[index].onward)
+        append_step(sensor.dynamics, anchors.kept[index - 1].onward, anchors.kept[index].onward)
     anchors.count -= 1
     for k in range(index, anchors.count):
         one, later = anchors.kept[k], anchors.kept[k + 1]
@@ -111,7 +119,7 @@ def rewind(anchors: Anchors) -> None:
 
 
 @kernel
-def carry_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Reference) -> bool:
+def propagate_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Reference) -> bool:
     """Carry the youngest anchor that is fit for that age to the present, over as many states as `out` has.
 
     False if there is none. Between one `rewind` and the next, the ages must rise and `out` must keep its size.
@@ -125,8 +133,8 @@ def carry_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Referen
     one = anchors.kept[index]
     out.born = one.reference.born
     if sensor.dynamics.kind == INDEPENDENT:
-        closed_form(sensor.dynamics, sensor.t - one.t, anchors.step)
-        carry_axes(anchors.step, one.reference, out)
+        discretise_independent(sensor.dynamics, sensor.t - one.t, anchors.step)
+        propagate_independent(anchors.step, one.reference, out)
     else:
         _multiply_back(anchors, index, out)
     anchors.reached = index
@@ -141,16 +149,16 @@ def _multiply_back(anchors: Anchors, index: int, out: Reference) -> None:
         identity(G)
         fill(anchors.Q[:rows], 0.0)
     for k in range(anchors.reached - 1, index - 1, -1):
-        _add_spread(anchors, anchors.kept[k].onward.Q, anchors.Q, rows)
+        _add_propagated(anchors, anchors.kept[k].onward.Q, anchors.Q, rows)
         multiply(G, anchors.kept[k].onward.phi, work)
         copy(work, G)
     multiply_vector(G, anchors.kept[index].reference.mean, out.mean)
     copy(anchors.Q, out.P2)
-    _add_spread(anchors, anchors.kept[index].reference.P2, out.P2, rows)
+    _add_propagated(anchors, anchors.kept[index].reference.P2, out.P2, rows)
 
 
 @kernel
-def _add_spread(anchors: Anchors, P: Matrix, total: Matrix, rows: int) -> None:
+def _add_propagated(anchors: Anchors, P: Matrix, total: Matrix, rows: int) -> None:
     """total += G P G'."""
     G, GP, GPG = anchors.G[:rows], anchors.work[:rows], anchors.more_work[:rows]
     multiply(G, P, GP)

@@ -15,7 +15,7 @@ from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sens
 
 INDEPENDENT, LINEAR, REPORTED = range(3)
 """A random walk and a Gauss-Markov drift have independent axes, and so a closed form over any time."""
-MOST_DOUBLINGS = 64
+MAX_DOUBLINGS = 64
 """Dynamics that need more are absurd for the step. They come out as not finite, and are reported as that."""
 
 
@@ -64,7 +64,7 @@ class Dynamics(Struct):
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, noise: Noise) -> Self:
-        states, order = propagated(model, sensor)
+        states, order = propagation_order(model, sensor)
         m, span = len(states), 0.0
         F, Qc = np.zeros((2, m, m))
         match sensor.dynamics:
@@ -98,7 +98,7 @@ def is_independent(sensor: Sensor) -> bool:
     return isinstance(sensor.dynamics, GaussMarkov | RandomWalk)
 
 
-def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
+def propagation_order(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
     """The states to propagate, the sensor's own first, and the place of each where the dynamics are written."""
     written = model.propagated_states(sensor)
     states = sensor.states + [state for state in written if state not in sensor.states]
@@ -106,7 +106,7 @@ def propagated(model: Model, sensor: Sensor) -> tuple[list[str], list[int]]:
 
 
 @kernel
-def _spread(dynamics: Dynamics, step: Step, P: Array) -> None:
+def _propagate_covariance(dynamics: Dynamics, step: Step, P: Array) -> None:
     """P <- phi P phi' + Q, where P may be the step's own Q."""
     multiply(step.phi, P.T, dynamics.A)
     multiply(step.phi, dynamics.A.T, dynamics.B)
@@ -116,15 +116,15 @@ def _spread(dynamics: Dynamics, step: Step, P: Array) -> None:
 
 
 @kernel
-def extend(dynamics: Dynamics, step: Step, later: Step) -> None:
+def append_step(dynamics: Dynamics, step: Step, later: Step) -> None:
     """Make a step take in the one that follows it, which may be itself."""
-    _spread(dynamics, later, step.Q)
+    _propagate_covariance(dynamics, later, step.Q)
     multiply(later.phi, step.phi, dynamics.A)
     copy(dynamics.A, step.phi)
 
 
 @kernel
-def carry_axes(step: Step, reference: Reference, out: Reference) -> None:
+def propagate_independent(step: Step, reference: Reference, out: Reference) -> None:
     """For independent axes. `out` may be the reference itself."""
     phi, n = step.phi, len(out.mean)
     for i in range(n):
@@ -134,25 +134,25 @@ def carry_axes(step: Step, reference: Reference, out: Reference) -> None:
 
 
 @kernel
-def carry(dynamics: Dynamics, reference: Reference) -> None:
+def propagate(dynamics: Dynamics, reference: Reference) -> None:
     """From the previous estimate to this one."""
     step = dynamics.step
     if dynamics.kind == INDEPENDENT:
-        carry_axes(step, reference, reference)
+        propagate_independent(step, reference, reference)
     else:
         multiply_vector(step.phi, reference.mean, dynamics.A[0])
         copy_vector(dynamics.A[0], reference.mean)
-        _spread(dynamics, step, reference.P2)
+        _propagate_covariance(dynamics, step, reference.P2)
 
 
 @kernel
-def stand_still(step: Step) -> None:
+def reset_step(step: Step) -> None:
     identity(step.phi)
     fill(step.Q, 0.0)
 
 
 @kernel
-def closed_form(dynamics: Dynamics, dt: float, step: Step) -> None:
+def discretise_independent(dynamics: Dynamics, dt: float, step: Step) -> None:
     """For independent axes."""
     for i in range(len(step.phi)):
         f = dynamics.F[i, i]
@@ -162,7 +162,7 @@ def closed_form(dynamics: Dynamics, dt: float, step: Step) -> None:
 
 
 @kernel
-def _discretise(dynamics: Dynamics, dt: float, step: Step) -> None:
+def _discretise_linear(dynamics: Dynamics, dt: float, step: Step) -> None:
     """The exact phi and Q over dt: a power series over a short step, doubled until it spans dt."""
     F, phi, Q, m = dynamics.F, step.phi, step.Q, len(dynamics.F)
     norm = 0.0
@@ -170,7 +170,7 @@ def _discretise(dynamics: Dynamics, dt: float, step: Step) -> None:
         for j in range(m):
             norm += abs(F[i, j])
     doublings = 0
-    while norm * dt > 0.25 and doublings < MOST_DOUBLINGS:
+    while norm * dt > 0.25 and doublings < MAX_DOUBLINGS:
         dt *= 0.5
         doublings += 1
     power, noise, product = dynamics.A, dynamics.B, dynamics.C
@@ -190,7 +190,7 @@ def _discretise(dynamics: Dynamics, dt: float, step: Step) -> None:
                 noise[i, j] = (product[i, j] + product[j, i]) * dt / (k + 1)
                 Q[i, j] += noise[i, j]
     for _ in range(doublings):
-        extend(dynamics, step, step)
+        append_step(dynamics, step, step)
 
 
 @kernel
@@ -199,13 +199,13 @@ def step_to(dynamics: Dynamics, t: float) -> None:
     dt = t - dynamics.t
     if dynamics.kind == REPORTED:
         if not dynamics.gathering:
-            stand_still(dynamics.step)
+            reset_step(dynamics.step)
     elif abs(dt - dynamics.span) > 1e-9 * dt:
         dynamics.span = dt
         if dynamics.kind == LINEAR:
-            _discretise(dynamics, dt, dynamics.step)
+            _discretise_linear(dynamics, dt, dynamics.step)
         else:
-            closed_form(dynamics, dt, dynamics.step)
+            discretise_independent(dynamics, dt, dynamics.step)
     dynamics.t, dynamics.gathering = t, False
 
 
@@ -226,7 +226,7 @@ def _read_step(dynamics: Dynamics, epoch: Epoch, flaw: Flaw) -> bool:
 
 
 @kernel
-def gather_reported(dynamics: Dynamics, epoch: Epoch, flaw: Flaw, axes: int, t: float, unbroken: bool) -> bool:
+def accumulate_reported(dynamics: Dynamics, epoch: Epoch, flaw: Flaw, axes: int, t: float, unbroken: bool) -> bool:
     """Add the phi and Q that an epoch carries to `step`.
 
     Those of lost epochs are unknown, so this epoch's stand in for them. A longer interval is taken for a loss
@@ -245,12 +245,12 @@ def gather_reported(dynamics: Dynamics, epoch: Epoch, flaw: Flaw, axes: int, t: 
     dynamics.t, dynamics.last_noise = t, noise
     while steps > 0:
         if steps % 2 and dynamics.gathering:
-            extend(dynamics, step, latest)
+            append_step(dynamics, step, latest)
         elif steps % 2:
             copy(latest.phi, step.phi)
             copy(latest.Q, step.Q)
             dynamics.gathering = True
         steps //= 2
         if steps > 0:
-            extend(dynamics, latest, latest)
+            append_step(dynamics, latest, latest)
     return True

@@ -18,7 +18,7 @@ from navwatch.monitor.intake.validation import (
 from navwatch.stats.cr2 import MU_FLOOR
 from navwatch.stats.linalg import cholesky, copy, copy_vector, invert_lower
 
-from .dynamics import REPORTED, gather_reported, step_to
+from .dynamics import REPORTED, accumulate_reported, step_to
 from .sensor import AFRESH, FROM_PRIOR, RUNNING, UNSTARTED, SensorState, predict
 
 
@@ -117,7 +117,7 @@ def _start(sensor: SensorState, t: float) -> None:
 
 
 @kernel
-def follow(sensor: SensorState, t: float) -> bool:
+def read_estimate(sensor: SensorState, t: float) -> bool:
     """Take in the epoch. True if it has a usable estimate, to which the dynamics' step then leads."""
     epoch, dynamics = sensor.epoch, sensor.dynamics
     usable = (epoch.x.present or epoch.P.present) and _read(sensor)
@@ -126,7 +126,9 @@ def follow(sensor: SensorState, t: float) -> bool:
         _start(sensor, t)
     stepping = dynamics.kind == REPORTED and sensor.phase != UNSTARTED and t > dynamics.t
     if stepping and (epoch.phi.present or (usable and not sensor.declared)):
-        usable = gather_reported(dynamics, epoch, sensor.flaw, sensor.n, t, epoch.unbroken and not starting) and usable
+        usable = (
+            accumulate_reported(dynamics, epoch, sensor.flaw, sensor.n, t, epoch.unbroken and not starting) and usable
+        )
     if usable:
         step_to(dynamics, t)
         sensor.t = t

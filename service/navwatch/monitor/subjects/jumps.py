@@ -27,7 +27,7 @@ def note_jump(jump: Jump, source: SourceState) -> None:
 
 
 @kernel
-def note_leap(jump: Jump, source: SourceState, ratio: float) -> None:
+def note_limit_jump(jump: Jump, source: SourceState, ratio: float) -> None:
     """With no S, the ratio to the source's limit must do: from well inside it to outside, in one sample."""
     if ratio > 1 and 0 < jump.ratio < 0.25 and source.t - source.timing.t <= 2.5 * source.timing.interval:
         jump.seen, jump.t = True, source.t

@@ -15,11 +15,11 @@ from navwatch.stats.cr2 import MU_FLOOR
 
 from .sensor import RUNNING, SensorState, is_restarting
 
-LEAST_GAIN = MU_FLOOR - 1
+MIN_VARIANCE_GAIN = MU_FLOOR - 1
 """The share of P1 that must be learnt for it to count."""
-PATIENCE = 5
+PATIENCE_INTERVALS = 5
 """An axis is lost after this many of its usual intervals between lessons."""
-DEBT = 0.2
+MAX_VARIANCE_DEBT = 0.2
 """Variance that grows with no noise to explain it is set against later learning, up to this share of P1."""
 
 
@@ -50,10 +50,12 @@ def note_gain(observability: Observability, sensor: SensorState) -> None:
         if gain > 0.5 * noise:
             observability.gained[i] = sensor.t
         learnt = observability.learnt[i] + gain
-        observability.learnt[i] = learnt if learnt > -DEBT * sensor.P1[i, i] else -DEBT * sensor.P1[i, i]
+        observability.learnt[i] = (
+            learnt if learnt > -MAX_VARIANCE_DEBT * sensor.P1[i, i] else -MAX_VARIANCE_DEBT * sensor.P1[i, i]
+        )
         observability.added[i] += noise
-        if observability.learnt[i] > LEAST_GAIN * sensor.P1[i, i]:
-            usual = max(observability.interval[i], sensor.timing.interval, STALE_SECONDS / PATIENCE)
+        if observability.learnt[i] > MIN_VARIANCE_GAIN * sensor.P1[i, i]:
+            usual = max(observability.interval[i], sensor.timing.interval, STALE_SECONDS / PATIENCE_INTERVALS)
             observability.interval[i] = usual_interval(
                 usual, sensor.t - observability.t[i]
             )  # A blind spell can only double it.
@@ -63,7 +65,7 @@ def note_gain(observability: Observability, sensor: SensorState) -> None:
 @kernel
 def is_observable(observability: Observability, sensor: SensorState, i: int) -> bool:
     """A settled filter may be slow over a lesson, but it keeps up with the noise."""
-    patience = max(STALE_SECONDS, PATIENCE * observability.interval[i])
+    patience = max(STALE_SECONDS, PATIENCE_INTERVALS * observability.interval[i])
     keeping_up = (
         sensor.t - observability.gained[i] <= patience and observability.learnt[i] > 0.5 * observability.added[i] > 0
     )

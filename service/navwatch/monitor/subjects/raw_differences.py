@@ -11,10 +11,10 @@ from navwatch.monitor.intake.fields import Field
 from navwatch.monitor.intake.validation import VECTOR, Flaw, has_shape
 from navwatch.stats.thinning import remove, thinnest
 
-PIECES = 40
-MEMORY = 60
+MAX_SPANS = 40
+NOISE_SAMPLES = 60
 """The noise is that of about this many of the latest samples."""
-FEWEST = 3
+MIN_SAMPLES = 3
 
 
 class Differences(Struct):
@@ -32,9 +32,9 @@ class Differences(Struct):
     def planned(cls, sent: Field, n: int) -> Self:
         return cls(
             sent=sent,
-            order=np.arange(PIECES),
-            starts=np.zeros(PIECES),
-            sums=np.zeros((PIECES, n + 1)),
+            order=np.arange(MAX_SPANS),
+            starts=np.zeros(MAX_SPANS),
+            sums=np.zeros((MAX_SPANS, n + 1)),
             latest=np.zeros((2, n)),
             variance=np.zeros(n),
         )
@@ -43,7 +43,7 @@ class Differences(Struct):
 @kernel
 def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
     """Each sample is the median of the last three, so that a jolt is left out."""
-    n, values, piece = len(past.variance), past.sent.values, past.sums[past.order[past.count]]
+    n, values, span = len(past.variance), past.sent.values, past.sums[past.order[past.count]]
     if not has_shape(flaw, past.sent, n, VECTOR):
         return
     for i in range(n):
@@ -51,15 +51,15 @@ def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
             return
     for i in range(n):
         a, b, c = values[i], past.latest[0, i], past.latest[1, i]
-        piece[i], past.latest[0, i], past.latest[1, i] = max(min(a, b), min(max(a, b), c)), a, b
+        span[i], past.latest[0, i], past.latest[1, i] = max(min(a, b), min(max(a, b), c)), a, b
         if past.samples:
-            past.variance[i] += (0.5 * (a - b) ** 2 - past.variance[i]) / min(past.samples, MEMORY)
+            past.variance[i] += (0.5 * (a - b) ** 2 - past.variance[i]) / min(past.samples, NOISE_SAMPLES)
     past.samples += 1
     if past.samples < 3:
         return
-    piece[n], past.starts[past.count] = 1.0, t
+    span[n], past.starts[past.count] = 1.0, t
     past.count += 1
-    if past.count == PIECES:
+    if past.count == MAX_SPANS:
         k, _ = thinnest(past.starts, past.count, t)
         for i in range(n + 1):
             past.sums[past.order[k - 1], i] += past.sums[past.order[k], i]
@@ -79,10 +79,10 @@ def change(past: Differences, axis: int, before: float, after: float, t: float) 
     ends = np.append(starts[1:], t)
     earlier = (ends <= before) & (ends > before - 4 * (t - before))
     # If the log began after the reference, its first samples serve, until they have been merged with later ones.
-    if sums[earlier, -1].sum() < FEWEST and (sums[:FEWEST, -1] == 1).all():
-        earlier[:FEWEST] = True
+    if sums[earlier, -1].sum() < MIN_SAMPLES and (sums[:MIN_SAMPLES, -1] == 1).all():
+        earlier[:MIN_SAMPLES] = True
     old, new = sums[earlier].sum(axis=0), sums[(starts >= after) & ~earlier].sum(axis=0)
-    if min(old[-1], new[-1]) < FEWEST:
+    if min(old[-1], new[-1]) < MIN_SAMPLES:
         return None
     sigma = math.sqrt(past.variance[axis] * (1 / old[-1] + 1 / new[-1]))
     return Change(float(new[axis] / new[-1] - old[axis] / old[-1]), sigma)

@@ -16,13 +16,13 @@ from navwatch.stats.cr2 import MU_FLOOR
 from navwatch.stats.linalg import copy, copy_vector
 from navwatch_protocol.model import Model, Sensor, square
 
-from .dynamics import INDEPENDENT, Dynamics, Reference, propagated
+from .dynamics import INDEPENDENT, Dynamics, Reference, propagation_order
 
-GROWTH = 1.1
+RESET_VARIANCE_GROWTH = 1.1
 """P1 must pass its ceiling by this factor to count as a reset."""
-BLUR = 0.25
+MAX_ROUNDING_SHARE = 0.25
 """Round variances that fall are taken to be rounded if their step is below this share, as with two digits or more."""
-FADED = 1e-6
+MIN_SHIFT_SHARE = 1e-6
 """A kick is forgotten when its square is this share of the variance."""
 
 UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
@@ -140,20 +140,20 @@ class SensorState(Struct):
 def _prior(model: Model, sensor: Sensor) -> Reference:
     if sensor.prior is None:
         return Reference.blank(0)
-    _, order = propagated(model, sensor)
+    _, order = propagation_order(model, sensor)
     pick = order if len(sensor.prior.P) == len(order) else list(range(len(sensor.states)))
     mean = np.array(sensor.prior.mean or [0.0] * len(pick))
     return Reference(mean=mean[pick], P2=square(sensor.prior.P)[np.ix_(pick, pick)])
 
 
 @kernel
-def notice_reset(sensor: SensorState) -> bool:
+def detect_reset(sensor: SensorState) -> bool:
     """Decide which references start again. True if P1 grew faster than the process noise allows.
 
     The ceiling on each sigma assumes the worst correlations and twice the noise, so only a reset, or a step in the
     last digit that was printed, can pass it.
     """
-    step, before, P1, grown = sensor.dynamics.step, sensor.previous_P1, sensor.P1, 0
+    step, before, P1, reset_axes = sensor.dynamics.step, sensor.previous_P1, sensor.P1, 0
     for i in range(sensor.n):
         carried = 0.0
         for j in range(len(before)):
@@ -162,21 +162,21 @@ def notice_reset(sensor: SensorState) -> bool:
         ceiling, rounding = carried * carried + 2 * step.Q[i, i], 0.0
         if P1[i, i] > MU_FLOOR * ceiling:
             rounding = rounding_step(before[i, i], P1[i, i])
-        passed = P1[i, i] - rounding > GROWTH * ceiling
+        passed = P1[i, i] - rounding > RESET_VARIANCE_GROWTH * ceiling
         if passed or rounding > 0:
             sensor.rounding_share[i] = 0.0 if passed else rounding / P1[i, i]
         elif before[i, i] > MU_FLOOR * P1[i, i]:
             share = rounding_step(P1[i, i], before[i, i]) / P1[i, i]
-            if 0 < share < BLUR:
+            if 0 < share < MAX_ROUNDING_SHARE:
                 sensor.rounding_share[i] = share
         sensor.restart_axis[i] = (passed or sensor.unknown[i]) and sensor.phase == RUNNING and not sensor.absent[i]
-        grown += sensor.restart_axis[i]
+        reset_axes += sensor.restart_axis[i]
     # Where the axes are independent, those that were not reset keep their evidence.
-    whole = grown == sensor.width or (grown > 0 and sensor.dynamics.kind != INDEPENDENT)
+    whole = reset_axes == sensor.width or (reset_axes > 0 and sensor.dynamics.kind != INDEPENDENT)
     sensor.restart_all = whole or sensor.declared or sensor.phase != RUNNING
     for i in range(sensor.n):
         sensor.unknown[i] = sensor.absent[i] and (sensor.unknown[i] or sensor.restart_all)
-    return grown > 0
+    return reset_axes > 0
 
 
 @kernel
@@ -208,7 +208,8 @@ def note_update(sensor: SensorState) -> None:
             outlier_shift += sensor.moved[i] if sensor.after_outlier else 0.0
             sensor.outlier_shift[i] = (
                 outlier_shift
-                if not is_restarting(sensor, i) and FADED < outlier_shift * outlier_shift / variance < math.inf
+                if not is_restarting(sensor, i)
+                and MIN_SHIFT_SHARE < outlier_shift * outlier_shift / variance < math.inf
                 else 0.0
             )
 
@@ -219,7 +220,7 @@ def is_restarting(sensor: SensorState, i: int) -> bool:
 
 
 @kernel
-def finish(sensor: SensorState) -> None:
+def finish_estimate(sensor: SensorState) -> None:
     """The checks have had this estimate."""
     for i in range(sensor.n):
         moved = abs(sensor.x[i] - sensor.previous_x[i])
@@ -238,7 +239,7 @@ def has_overflowed(sensor: SensorState, reference: Reference) -> bool:
 
 
 @kernel
-def anchor(sensor: SensorState, reference: Reference) -> None:
+def restart_reference(sensor: SensorState, reference: Reference) -> None:
     """Setting the mean to the estimate and P2 to P1 keeps their difference exactly N(0, P2 - P1)."""
     copy_vector(sensor.x, reference.mean)
     copy(sensor.P1, reference.P2)
@@ -246,7 +247,7 @@ def anchor(sensor: SensorState, reference: Reference) -> None:
 
 
 @kernel
-def anchor_reset_axes(sensor: SensorState, reference: Reference) -> None:
+def restart_reset_axes(sensor: SensorState, reference: Reference) -> None:
     for i in range(sensor.n):
         if sensor.restart_axis[i]:
             reference.mean[i] = sensor.x[i]

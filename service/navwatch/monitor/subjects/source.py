@@ -27,13 +27,13 @@ from navwatch.stats.linalg import cholesky, copy_vector, dot, solve_lower
 from navwatch_protocol.codec import SOURCE_FIELDS
 from navwatch_protocol.model import Model
 
-FAR = 1e140
+MAX_WHITENED = 1e140
 """Whitened innovations are cut off here, so that their squares stay finite."""
-DETAIL = 8
+FINE_DIGIT_SCORE = 8
 """Innovations are fine once they have shown this much: one value of four digits, two of three, or eight of two."""
 
 
-class Ring(Struct):
+class InnovationRing(Struct):
     """The latest whitened innovations, one more than the longest window. Rows that were never written are zero."""
 
     t: Times
@@ -85,7 +85,7 @@ class SourceState(Struct):
     z: Vector
     """inverse(L) d, which is N(0, I) in a healthy filter."""
     nis: float = 0.0
-    ring: Ring
+    ring: InnovationRing
     window_q: float = 0.0
     past_q: float = 0.0
     """The sums of q over the window, and over all that has left it."""
@@ -125,7 +125,7 @@ class SourceState(Struct):
             sent=np.zeros(s),
             L=np.zeros((s, s)),
             z=np.zeros(s),
-            ring=Ring(
+            ring=InnovationRing(
                 t=np.zeros(size), nis=np.zeros(size), z=np.zeros((size, s)), q=np.zeros(size), missing=np.zeros(size)
             ),
             S=np.zeros((s, s)),
@@ -133,19 +133,19 @@ class SourceState(Struct):
 
 
 @kernel
-def spread(source: SourceState) -> float:
+def learnt_scale(source: SourceState) -> float:
     """The factor on its variances that has been learnt or calibrated, as outliers are judged by it."""
     return float(source.radius2 / source.radii2[source.s - 1])
 
 
 @kernel
-def row(ring: Ring, age: int) -> int:
+def row(ring: InnovationRing, age: int) -> int:
     """Where the innovation lies that came `age` epochs before the newest."""
     return ring.newest - age if ring.newest >= age else ring.newest - age + len(ring.t)
 
 
 @kernel
-def has_come_round(ring: Ring) -> bool:
+def has_wrapped(ring: InnovationRing) -> bool:
     """Running sums collect rounding error, so they are summed afresh whenever this is so."""
     return ring.newest == 0
 
@@ -205,7 +205,7 @@ def read_innovation(source: SourceState, t: float) -> bool:
 def _freshness(source: SourceState) -> int:
     """Fine innovations do not repeat. Nor are they zero, except once at a time among values of two digits or fewer."""
     timing, found = source.timing, freshness(source.sent, source.d, source.absent)
-    if found == FRESH and timing.digits_seen < DETAIL:
+    if found == FRESH and timing.digits_seen < FINE_DIGIT_SCORE:
         for value in source.sent:
             timing.digits_seen += max(digits(value) - 1, 0) ** 2
     if found == ZEROS and timing.has_data:
@@ -214,7 +214,7 @@ def _freshness(source: SourceState) -> int:
             most = max(most, digits(value))
         if 0 < most <= 2:
             return FRESH
-    return found if timing.digits_seen >= DETAIL or not timing.has_data else FRESH
+    return found if timing.digits_seen >= FINE_DIGIT_SCORE or not timing.has_data else FRESH
 
 
 @kernel
@@ -260,8 +260,8 @@ def whiten(source: SourceState) -> bool:
     copy_vector(source.d, z)
     solve_lower(source.L, z)
     for i in range(s):
-        if not abs(z[i]) < FAR:
-            z[i] = -FAR if z[i] < 0 else FAR
+        if not abs(z[i]) < MAX_WHITENED:
+            z[i] = -MAX_WHITENED if z[i] < 0 else MAX_WHITENED
     source.nis = dot(z, z)
     source.factor_before = past_factor(source, source.past_q + source.window_q, whole_dof(source))
     _push(source)
@@ -279,7 +279,7 @@ def _push(source: SourceState) -> None:
     ring = source.ring
     ring.newest = newest = ring.count % len(ring.t)
     ring.count += 1
-    radius2 = source.radii2[source.width - 1] * spread(source)
+    radius2 = source.radii2[source.width - 1] * learnt_scale(source)
     shrunk, factor = ring.z[newest], math.sqrt(radius2 / source.nis) if source.nis > radius2 else 1.0
     for i in range(source.s):
         shrunk[i] = factor * source.z[i]
@@ -291,7 +291,7 @@ def _push(source: SourceState) -> None:
     leaving = ring.q[row(ring, source.window)]
     source.past_q += leaving
     source.window_q = source.window_q + ring.q[newest] - leaving
-    if has_come_round(ring):
+    if has_wrapped(ring):
         source.window_q = 0.0
         for age in range(source.window):
             source.window_q += ring.q[row(ring, age)]

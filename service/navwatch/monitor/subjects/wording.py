@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 GRAVITY = 9.80665
-FINEST_PER_SECOND = 0.002
+FINE_GYRO_ERROR = 0.002
 """A gyro whose error is under this many °/s, or about 7 °/h, is spoken of in °/h."""
 
 ADVICE = {
@@ -45,7 +45,7 @@ def display(unit: str | None, sigma: float = math.inf) -> Display:
     """A navigator's unit for values in `unit`. A gyro's follows from `sigma`, the usual size of its error."""
     match (unit or "").lower().replace(" ", ""):
         case "rad/s" | "rad/sec":
-            fine = math.degrees(sigma) < FINEST_PER_SECOND
+            fine = math.degrees(sigma) < FINE_GYRO_ERROR
             return Display("°/h", math.degrees(3600)) if fine else Display("°/s", math.degrees(1))
         case "m/s²" | "m/s^2" | "m/s2" | "m/s/s" | "m/s**2":
             return Display("mg", 1000 / GRAVITY)
