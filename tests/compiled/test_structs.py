@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from navwatch import compiled
-from navwatch.compiled import Fixed, Lasting, Link, Matrix, Scratch, Struct, Time, Times, Vector
+from navwatch.compiled import Fixed, Lasting, Link, Matrix, Scratch, Struct, Time, Times, Vector, zeros
 from navwatch.compiled.jit import entry, kernel
 
 
@@ -26,11 +26,12 @@ class Whole(Struct):
     pair: Pair
     parts: Link[list[Part]]
     table: Fixed[Vector]
-    grid: Matrix
+    rows: Fixed[int]
+    grid: Matrix = zeros("rows", 3)
     times: Times
     count: Lasting[int] = 0
     flag: bool = False
-    workspace: Scratch[Vector]
+    workspace: Scratch[Vector] = zeros(1)
     total: Scratch[float] = 0.0
 
 
@@ -52,8 +53,8 @@ def work(whole: Whole) -> float:
 
 def layout(rows=2, weight=2.0):
     pair = Pair(first=Part(weight=weight), second=Part(weight=3.0))
-    arrays = {"table": np.array([0, 10.0]), "grid": np.zeros((rows, 3)), "times": np.arange(2.0)}
-    return compiled.Layout(Whole(pair=pair, parts=[pair.first, pair.second], workspace=np.zeros(1), **arrays))
+    arrays = {"table": np.array([0, 10.0]), "times": np.arange(2.0)}
+    return compiled.Layout(Whole(pair=pair, parts=[pair.first, pair.second], rows=rows, **arrays))
 
 
 def test_kernels_and_python_see_one_state_and_copies_are_apart():

@@ -3,13 +3,13 @@
 Declare it as a dataclass:
 
     class Mean(Struct):
-        window: Fixed[int]
-        total: Vector
+        s: Fixed[int]
+        total: Vector = zeros("s")
 
 Kernels and Python alike then write `mean.total[i] += z[i]`, and a checkpoint stores `total` by that name.
 """
 
-from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Scratch, Struct, Time, Times, Vector
+from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Scratch, Struct, Time, Times, Vector, zeros
 from .layout import Layout, Snapshot, live, reset, shift_times
 from .lowering import in_turn
 from .storage import pack, plain, take_whole, unpack
@@ -36,4 +36,5 @@ __all__ = [
     "shift_times",
     "take_whole",
     "unpack",
+    "zeros",
 ]

@@ -5,6 +5,7 @@ import functools
 import typing
 from typing import Annotated, Any, Literal, NamedTuple, TypeVar, dataclass_transform
 
+import numpy as np
 from numpy.typing import NDArray
 
 T = TypeVar("T")
@@ -41,6 +42,15 @@ SCALARS = ("float", "int", "bool")
 RANKS = {"vector": 1, "indices": 1, "list": 1, "matrix": 2}
 
 
+class _Shape(tuple[int | str, ...]):
+    """Stands for an array of zeros until its struct is made."""
+
+
+def zeros(*shape: int | str) -> Any:
+    """The default for an array member. Each size is a number, or the name of the member that holds one."""
+    return _Shape(shape)
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Struct:
     """A subclass is a dataclass. Its instances are blueprints, from which a `Layout` makes the live ones."""
@@ -49,13 +59,15 @@ class Struct:
         if blueprint:
             dataclasses.dataclass(cls, kw_only=True, eq=False)
 
-    @classmethod
-    def members(cls: type) -> "tuple[Member, ...]":
-        return members(cls)
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, _Shape):
+                setattr(self, name, np.zeros([getattr(self, n) if isinstance(n, str) else n for n in value]))
 
     def restore(self, saved: Saved) -> None:
         """Take what `saved` has for each member. An array or list of another size is left as it is."""
-        for member in self.members():
+        cls: type = type(self)
+        for member in members(cls):
             if not member.stored or (value := saved.get(member.name)) is None:
                 continue
             own = getattr(self, member.name)

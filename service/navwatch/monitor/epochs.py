@@ -41,12 +41,8 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
     sensor, latch, clearing = watched.state, watched.latch, watched.clearing
-    update_latch(
-        latch,
-        sensor.t,
-        note_data(sensor.timing, sensor.t),
-        drift_clearing.has_returned(clearing, sensor, latch.clear_ratio),
-    )
+    returned = drift_clearing.has_returned(clearing, sensor, latch.clear_ratio)
+    update_latch(latch, sensor.t, note_data(sensor.timing, sensor.t), returned)
     if latch.active and clearing.kind in (drift_clearing.FREE, drift_clearing.UNCONFIRMED):
         sensor.held.run, sensor.held.ratio = -1, 0.0
         _offer(watched.checks, sensor)
@@ -233,16 +229,12 @@ def _run_epoch(node: NodeState) -> bool:
     events, still_bad, consistency.alarmed = _is_due(node), node.unit.wrong != 0, False
     for source in node.sources:
         still_bad |= _count_flaw(data, source.state.flaw, clock.t)
-        events, consistency.alarmed = (
-            events or source.latch.event != NOTHING,
-            consistency.alarmed or source.latch.active,
-        )
+        events |= source.latch.event != NOTHING
+        consistency.alarmed |= source.latch.active
     for sensor in node.sensors:
         still_bad |= _count_flaw(data, sensor.state.flaw, clock.t)
-        events, consistency.alarmed = (
-            events or sensor.latch.event != NOTHING,
-            consistency.alarmed or sensor.latch.active,
-        )
+        events |= sensor.latch.event != NOTHING
+        consistency.alarmed |= sensor.latch.active
     consistency.ever_alarmed |= consistency.alarmed
     live = note_data(data.timing, clock.t) if clock.t > data.timing.t or not data.timing.has_data else 0.0
     if data.flaws or still_bad:

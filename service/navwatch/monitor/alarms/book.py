@@ -95,9 +95,8 @@ class AlarmBook:
         for subject, kind, finding in findings:
             shelf = self.alarms[subject].shelved_until if subject in self.alarms else None
             fields = {"node": self.node, "subject": subject, "kind": kind, "t": t, "since": t, "shelved_until": shelf}
-            self.alarms[subject] = Alarm.model_validate(
-                {"event": "raised", "active": True, "seq": 0} | fields | finding
-            )
+            fields |= {"event": "raised", "active": True, "seq": 0}
+            self.alarms[subject] = Alarm.model_validate(fields | finding)
             self.raised[subject] = self.raised.get(subject, 0) + 1
             subjects.append(subject)
         with self.incident_tie.reviewing():

@@ -58,11 +58,10 @@ def propagate_held(clearing: DriftClearing, sensor: SensorState, was_reset: bool
             clearing.kind = FORGOTTEN
         elif was_reset:
             clearing.kind = RESET
+    span = min(sensor.t - sensor.timing.t, 2 * sensor.timing.interval)
     for i in range(sensor.n):
-        span = min(sensor.t - sensor.timing.t, 2 * sensor.timing.interval)
-        clearing.swept[i] = (
-            clearing.swept[i] + span * (sensor.x[i] - sensor.held.reference.mean[i]) if clearing.kind == KEPT else 0.0
-        )
+        movement = sensor.x[i] - sensor.held.reference.mean[i]
+        clearing.swept[i] = clearing.swept[i] + span * movement if clearing.kind == KEPT else 0.0
     sensor.held.comparable = clearing.kind == KEPT
     sensor.held.away &= has_reference(clearing)
 
@@ -77,12 +76,10 @@ def has_returned(clearing: DriftClearing, sensor: SensorState, clear_ratio: floa
     left, whole, variance = 0.0, 0.0, 0.0
     for i in range(sensor.n):  # Along the furthest movement, with each axis in the filter's own sigmas.
         w, P1, P2 = sensor.x[i] - held.mean[i], sensor.P1[i, i], held.P2[i, i]
-        scale = sensor.held.scales[i]
         # A reset filter's error is independent of the old one's. It must have converged again, and on every axis.
-        spread = scale * (P2 + P1 if clearing.kind == RESET else max(P2 - P1, 0.0))
-        if clearing.kind == RESET and not (
-            2 * clearing.settled[i] >= P1 and w * w <= clear_ratio * sensor.held.b2 * spread
-        ):
+        spread = sensor.held.scales[i] * (P2 + P1 if clearing.kind == RESET else max(P2 - P1, 0.0))
+        converged = 2 * clearing.settled[i] >= P1 and w * w <= clear_ratio * sensor.held.b2 * spread
+        if clearing.kind == RESET and not converged:
             return False
         left += (w - math.copysign(sensor.resolution, furthest[i])) * furthest[i] / P1
         whole += furthest[i] ** 2 / P1

@@ -25,19 +25,13 @@ _BASES: WeakKeyDictionary[Plan, Bases] = WeakKeyDictionary()
 def _bases(plan: Plan) -> Bases:
     if plan not in _BASES:
         model, windows = plan.model, [plan.detection.window, plan.detection.mean_window]
+        matrices = [[source.H, source.R] for source in model.sources.values()]
         _BASES[plan] = {
             "sensors": {
                 name: ["sensor", s.states, model.propagated_states(s), s.model_dump(include={"dynamics", "prior"})]
                 for name, s in model.sensors.items()
             },
-            "signatures": {
-                "": [
-                    model.states,
-                    list(map(list, inputs(model))),
-                    model.F,
-                    [[s.H, s.R] for s in model.sources.values()],
-                ]
-            },
+            "signatures": {"": [model.states, list(map(list, inputs(model))), model.F, matrices]},
             "sources": {name: ["source", source.channels, *windows] for name, source in model.sources.items()},
         }
     return _BASES[plan]

@@ -16,7 +16,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Matrix, Scratch, Struct, Vector
+from navwatch.compiled import Fixed, Matrix, Scratch, Struct, Vector, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import gather, unfold
 from navwatch.monitor.intake.noise import Noise, read_noise
@@ -39,18 +39,20 @@ NORMAL, T, REGIONAL_CHI2, REGIONAL_F, GLOBAL_CHI2 = range(5)
 
 class Bank(Struct):
     group: Fixed[int]
+    width: Fixed[int]
+    remembered: Fixed[int]
     tests: list[Test]
     """In the order of BANK_TESTS."""
-    count: Vector
-    total: Vector
-    window_total: Vector
+    count: Vector = zeros("remembered")
+    total: Vector = zeros("remembered")
+    window_total: Vector = zeros("remembered")
     squares: Matrix
     """For each component: its samples, the sums of their squares, and the window of those. Empty if not needed."""
     t_table: Fixed[Vector]
     f_table: Fixed[Vector]
     chi2_table: Fixed[Vector]
     G: Scratch[Matrix]
-    u: Scratch[Vector]
+    u: Scratch[Vector] = zeros("width")
     """NaN where a component has no variance, and so is untestable. Empty if the bank is off."""
 
     @classmethod
@@ -62,6 +64,8 @@ class Bank(Struct):
         width = width if any(map(setup.is_on, names)) else 0
         return cls(
             group=BANKS.index(bank),
+            width=width,
+            remembered=remembered,
             tests=[
                 setup.test(normal, lambda pfa: setup.subject.sigma_scale * cr2_law.sigmas(pfa / parts)),
                 setup.test(t),
@@ -69,15 +73,11 @@ class Bank(Struct):
                 setup.test(regional_f, lambda _: allowance),
                 setup.test(global_chi2, lambda _: setup.scale2 * laws.scatter_allowance(rho)),
             ],
-            count=np.zeros(remembered),
-            total=np.zeros(remembered),
-            window_total=np.zeros(remembered),
             squares=np.zeros((remembered, M)),
             t_table=setup.table(t, lambda pfa: laws.fisher_table(1, s, pfa / parts)),
             f_table=setup.table(regional_f, lambda pfa: laws.fisher_table(M, s, pfa / parts)),
             chi2_table=setup.table(global_chi2, lambda pfa: laws.chi2_table(1, pfa / parts)),
             G=np.zeros((width, s)),
-            u=np.zeros(width),
         )
 
 
@@ -113,7 +113,7 @@ class Components(SourceFamily):
         residuals = (source.sent_R.present or source.sent_H.present) and source.width == source.s
         for group in range(len(BANKS) if residuals else 1):
             bank = self.banks[group]
-            count = _standardise(self, bank, source) if len(bank.u) else 0
+            count = _standardise(self, bank, source) if bank.width else 0
             if count:
                 _remember(bank, source, count)
                 for kind in range(len(bank.tests)):
@@ -190,7 +190,7 @@ def _standardise(family: Components, bank: Bank, source: SourceState) -> int:
 
 @kernel
 def _remember(bank: Bank, source: SourceState, count: int) -> None:
-    for i in range(min(count, len(bank.squares))):
+    for i in range(min(count, bank.remembered)):
         if math.isnan(bank.u[i]):
             continue
         square, position = min(bank.u[i] * bank.u[i], source.radius2), int(bank.count[i]) % source.window

@@ -13,13 +13,7 @@ from navwatch.compiled import Fixed, Matrix
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import OVERFLOW, SOUND, refuse
 from navwatch.monitor.subjects.dynamics import Reference, propagate
-from navwatch.monitor.subjects.sensor import (
-    FROM_PRIOR,
-    SensorState,
-    has_overflowed,
-    restart_reference,
-    restart_reset_axes,
-)
+from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, has_overflowed, reanchor, reanchor_reset_axes
 from navwatch.monitor.thresholds.peaks import DRIFT
 from navwatch_protocol.model import Role
 
@@ -58,14 +52,14 @@ class Cr2(SensorFamily):
     def step(self, sensor: SensorState) -> None:
         reference = self.reference
         if sensor.restart_all:
-            restart_reference(sensor, reference)
+            reanchor(sensor, reference)
         if sensor.phase == FROM_PRIOR:
             _load_prior(sensor, reference)
         if sensor.phase == FROM_PRIOR or not sensor.restart_all:
             propagate(sensor.dynamics, reference)
-            restart_reset_axes(sensor, reference)
+            reanchor_reset_axes(sensor, reference)
         if has_overflowed(sensor, reference):
-            restart_reference(sensor, reference)
+            reanchor(sensor, reference)
             sensor.restart_all = True
             refuse(sensor.flaw, OVERFLOW, sensor.epoch.P, 0, 0.0)
         if self.cr2.role != OFF and sensor.flaw.kind == SOUND:

@@ -3,9 +3,7 @@
 import math
 from typing import Self
 
-import numpy as np
-
-from navwatch.compiled import Link, Matrix, Scratch, Struct, Vector
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Vector, zeros
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
@@ -24,40 +22,32 @@ SHOWN_RATIO = 0.5
 class Detectability(Struct):
     """Worked out for each status, not each epoch."""
 
+    n: Fixed[int]
+    references: Fixed[int]
     sensor: Link[SensorState]
     shown: Reference
     merit: float = 0.0
     K1: float = 0.0
-    b2: Vector
+    b2: Vector = zeros("n")
     off_schedule: bool = False
-    detectable: Vector
+    detectable: Vector = zeros("n")
     """For each axis, by its best reference among the tests that alarm."""
     count: int = 0
-    deviations: Matrix
-    born: Vector
-    rungs: Vector
+    deviations: Matrix = zeros("references", "n")
+    born: Vector = zeros("references")
+    rungs: Vector = zeros("references")
     """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; birth; rung."""
-    axes: Scratch[Matrix]
+    axes: Scratch[Matrix] = zeros("n", "n")
 
     @classmethod
     def planned(cls, sensor: SensorState, references: int) -> Self:
-        n = sensor.n
-        return cls(
-            sensor=sensor,
-            shown=Reference.blank(n),
-            b2=np.zeros(n),
-            detectable=np.zeros(n),
-            deviations=np.zeros((references, n)),
-            born=np.zeros(references),
-            rungs=np.zeros(references),
-            axes=np.zeros((n, n)),
-        )
+        return cls(n=sensor.n, references=references, sensor=sensor, shown=Reference.blank(sensor.n))
 
 
 @kernel
 def begin_assessment(detectability: Detectability) -> None:
     detectability.merit, detectability.count = -1.0, 0
-    for i in range(len(detectability.detectable)):
+    for i in range(detectability.n):
         detectability.detectable[i] = math.inf
 
 

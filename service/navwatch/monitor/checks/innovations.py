@@ -68,16 +68,11 @@ def variance_change(source: SourceState) -> Disturbance:
 
 
 def describe(
-    setup: SourceSetup,
-    seen: Disturbance,
-    heading: str = "are too large",
-    *,
-    channel: int | None = None,
-    steady: bool = False,
+    setup: SourceSetup, seen: Disturbance, how: str = "too large", *, channel: int | None = None, steady: bool = False
 ) -> Finding:
     i, say = seen.channel(seen.rms) if channel is None else channel, display(setup.subject.unit).say
     steady = steady or (len(seen.d) > 1 and abs(seen.offset[i]) > 0.9 * seen.rms[i])
     axis, size, sigma = setup.subject.channels[i], float((seen.offset if steady else seen.rms)[i]), float(seen.sigma[i])
-    how = f"is off by {say(size, '+')}" if steady else f"scatters by {say(size)}"
-    what = f"{setup.name} innovations {heading}: {axis} {how}, where {say(sigma)} is normal"
+    symptom = f"is off by {say(size, '+')}" if steady else f"scatters by {say(size)}"
+    what = f"{setup.name} innovations are {how}: {axis} {symptom}, where {say(sigma)} is normal"
     return Finding(what, axis, size, sigma, seen.onset)

@@ -12,14 +12,7 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Saved, Scratch, Struct
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.validation import SOUND
-from navwatch.monitor.subjects.anchors import (
-    Anchors,
-    drop_anchor,
-    follow_estimate,
-    propagate_anchor,
-    rewind,
-    take_anchor,
-)
+from navwatch.monitor.subjects.anchors import Anchors, drop_anchor, follow_step, propagate_anchor, rewind, take_anchor
 from navwatch.monitor.subjects.dynamics import Reference, is_independent
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.monitor.thresholds.peaks import DRIFT
@@ -97,9 +90,8 @@ class Ladder(SensorFamily):
         rungs = []
         for age in pfa:
             trackers = setup.tracker(f"rung_{age:g}", DRIFT, age, len(sensor.states))
-            rungs.append(
-                Rung(age=age, comparison=Comparison(level=Cr2Thresholds.planned(setup, pfa[age]), trackers=trackers))
-            )
+            level = Cr2Thresholds.planned(setup, pfa[age])
+            rungs.append(Rung(age=age, comparison=Comparison(level=level, trackers=trackers)))
         return cls(
             cr2_rolling=setup.test("cr2_rolling"),
             # Of a rung's three anchors, the rung below has the youngest too.
@@ -127,7 +119,7 @@ class Ladder(SensorFamily):
             anchors.count, anchors.start, self.elapsed, self.check_all = 0, sensor.t, 0.0, True
             take_anchor(anchors, sensor, 0.0, self.rungs[len(self.rungs) - 1].age)
         else:
-            follow_estimate(anchors, sensor)
+            follow_step(anchors, sensor)
         if sensor.held.away:
             _suspend_rungs(self, sensor)
         else:

@@ -30,15 +30,11 @@ class Mean(SourceFamily):
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
-        scale = setup.scale2 * laws.mean_allowance(setup.correlation("mean"), setup.long_window)
         N = setup.long_window
-        levels = scale * setup.by_width(
-            "mean", lambda s, _: laws.chi2(s, setup.crossing_pfa("mean", mean_crossing, s, N))
-        )
-        (tracker,) = setup.tracker("mean", OFFSET, N)
-        return cls(
-            mean=setup.test("mean", lambda _: levels[-1]), levels=levels, tracker=tracker, total=np.zeros(setup.s)
-        )
+        exact = setup.by_width("mean", lambda s, _: laws.chi2(s, setup.crossing_pfa("mean", mean_crossing, s, N)))
+        levels = setup.scale2 * laws.mean_allowance(setup.correlation("mean"), N) * exact
+        test, (tracker,) = setup.test("mean", lambda _: levels[-1]), setup.tracker("mean", OFFSET, N)
+        return cls(mean=test, levels=levels, tracker=tracker, total=np.zeros(setup.s))
 
     @kernel
     def step(self, source: SourceState) -> None:

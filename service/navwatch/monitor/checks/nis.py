@@ -26,9 +26,8 @@ class Nis(SourceFamily):
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
         levels = setup.scale2 * setup.by_width("nis", laws.chi2)
-        return cls(
-            nis=setup.test("nis", lambda _: levels[-1]), levels=levels, tracker=setup.tracker("nis", SAMPLE, 1)[0]
-        )
+        (tracker,) = setup.tracker("nis", SAMPLE, 1)
+        return cls(nis=setup.test("nis", lambda _: levels[-1]), levels=levels, tracker=tracker)
 
     @kernel
     def step(self, source: SourceState) -> None:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Time, Vector, live
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Time, Vector, live, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState
@@ -25,6 +25,7 @@ CALM_RATIO = 0.1
 class Cr2Thresholds(Struct):
     """The thresholds for one false-alarm probability, and room to work in."""
 
+    n: Fixed[int]
     b2: float
     """Sigmas squared, for an axis that is tested alone with its share of the probability."""
     by_width: Vector
@@ -34,10 +35,10 @@ class Cr2Thresholds(Struct):
     upper: Fixed[Vector]
     part: float
     """The tables of K1, for the axes together."""
-    w: Scratch[Matrix]
-    mu: Scratch[Vector]
-    C: Scratch[Matrix]
-    P2: Scratch[Matrix]
+    w: Scratch[Matrix] = zeros(1, "n")
+    mu: Scratch[Vector] = zeros("n")
+    C: Scratch[Matrix] = zeros("n", "n")
+    P2: Scratch[Matrix] = zeros("n", "n")
 
     @classmethod
     def planned(cls, setup: SensorSetup, pfa: float) -> Self:
@@ -45,21 +46,7 @@ class Cr2Thresholds(Struct):
         unused = np.zeros(1)
         joint_b2, lower, upper, part = cr2_law.threshold_tables(n, pfa) if n > 1 else (0.0, unused, unused, 0.0)
         b2 = np.array([setup.scale2 * cr2_law.sigmas(pfa / width) ** 2 for width in range(1, n + 1)])
-        w, mu, C = np.zeros((1, n)), np.zeros(n), np.zeros((n, n))
-        return live(
-            cls(
-                b2=b2[-1],
-                by_width=b2,
-                joint_b2=joint_b2,
-                lower=lower,
-                upper=upper,
-                part=part,
-                w=w,
-                mu=mu,
-                C=C,
-                P2=C.copy(),
-            )
-        )
+        return live(cls(n=n, b2=b2[-1], by_width=b2, joint_b2=joint_b2, lower=lower, upper=upper, part=part))
 
 
 class Comparison(Struct):
@@ -111,7 +98,7 @@ def compare(sensor: SensorState, reference: Reference, comparison: Comparison) -
             if sensor.absent[i]:
                 continue
             P1 = sensor.P1[i, i]
-            comparison.observable = comparison.observable or P2[i, i] > cr2.MU_FLOOR * P1
+            comparison.observable |= P2[i, i] > cr2.MU_FLOOR * P1
             sigma1, sigma2 = math.sqrt(P1), math.sqrt(max(P2[i, i], cr2.MU_FLOOR * P1))
             statistic, K1 = (w[i] / (sigma1 + sigma2)) ** 2, b2 * (sigma2 - sigma1) / (sigma1 + sigma2)
             K1 = scaled(comparison.trackers[i], statistic, K1)

@@ -50,12 +50,8 @@ class Variance(SourceFamily):
             "regional_chi2", lambda s, _: laws.chi2(s * M, setup.crossing_pfa("regional_chi2", sum_crossing, s, M))
         )
         regional *= scale2 * laws.scatter_allowance(setup.correlation("regional_chi2"), M)
-        low = (
-            setup.by_width("low_variance", lambda s, pfa: laws.low_variance(s * M, pfa))
-            / scale2
-            * (1 + rho)
-            / (1 - rho)
-        )
+        low = setup.by_width("low_variance", lambda s, pfa: laws.low_variance(s * M, pfa))
+        low = low / scale2 * (1 + rho) / (1 - rho)
         return cls(
             regional_chi2=setup.test("regional_chi2", lambda _: regional[-1]),
             regional_f=setup.test("regional_f", lambda _: allowance),
@@ -100,7 +96,7 @@ class Variance(SourceFamily):
             check(test, source.past_q + source.window_q, test.level * threshold, t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        return describe(setup, variance_change(source), "are too small" if name == "low_variance" else "are too large")
+        return describe(setup, variance_change(source), "too small" if name == "low_variance" else "too large")
 
     def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
         level, tables = setup.tests[name].level, {"regional_f": self.regional_f_table, "local_f": self.local_f_table}

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Vector
+from navwatch.compiled import Fixed, Vector, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.stats import innovation_laws as laws
@@ -25,20 +25,15 @@ class Whiteness(SourceFamily):
     levels: Fixed[Vector]
     products: Vector
     """z(k)'z(k - 1), for each row of the ring."""
-    pairs: Vector
+    pairs: Vector = zeros(2)
     """The window's sums of those, over even k and over odd k."""
     squares: float = 0.0
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
         levels = setup.by_width("whiteness", lambda s, pfa: laws.whiteness(s, setup.long_window, pfa))
-        test = setup.test("whiteness", lambda _: levels[-1])
-        return cls(
-            whiteness=test,
-            levels=levels,
-            products=np.zeros(max(setup.window, setup.long_window) + 1),
-            pairs=np.zeros(2),
-        )
+        products = np.zeros(max(setup.window, setup.long_window) + 1)
+        return cls(whiteness=setup.test("whiteness", lambda _: levels[-1]), levels=levels, products=products)
 
     @kernel
     def step(self, source: SourceState) -> None:
@@ -60,4 +55,4 @@ class Whiteness(SourceFamily):
         check(self.whiteness, r, self.levels[width_over(source, N) - 1], source.t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        return describe(setup, variance_change(source), "are correlated")
+        return describe(setup, variance_change(source), "correlated")

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Scratch, Vector
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Vector, zeros
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
@@ -31,15 +31,16 @@ class Wishart(SourceFamily):
     """The sum of A's elements."""
     wishart_max: Test
     """A's largest eigenvalue."""
+    s: Fixed[int]
     sum_levels: Fixed[Vector]
     max_levels: Fixed[Vector]
     sum_tracker: Link[PeakTracker]
     max_tracker: Link[PeakTracker]
-    total: Vector
-    products: Matrix
+    total: Vector = zeros("s")
+    products: Matrix = zeros("s", "s")
     """The window's sums of z, and of the lower triangle of z z'."""
-    A: Scratch[Matrix]
-    work: Scratch[Vector]
+    A: Scratch[Matrix] = zeros("s", "s")
+    work: Scratch[Vector] = zeros("s")
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
@@ -52,14 +53,11 @@ class Wishart(SourceFamily):
         return cls(
             wishart_sum=setup.test("wishart_sum", lambda _: sums[-1]),
             wishart_max=setup.test("wishart_max", lambda _: roots[-1]),
+            s=s,
             sum_levels=sums,
             max_levels=roots,
             sum_tracker=setup.tracker("wishart_sum", SCATTER, M)[0],
             max_tracker=setup.tracker("wishart_max", SCATTER, M)[0],
-            total=np.zeros(s),
-            products=np.zeros((s, s)),
-            A=np.zeros((s, s)),
-            work=np.zeros(s),
         )
 
     @kernel

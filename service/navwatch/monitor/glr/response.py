@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch, Field, gather
 from navwatch.monitor.intake.validation import SQUARE, fits
@@ -28,6 +28,9 @@ ROUGHEST = 16.0
 class SourceResponse(Struct):
     """What the signatures need of one source."""
 
+    s: Fixed[int]
+    n: Fixed[int]
+    width: Fixed[int]
     first: Fixed[int]
     """The place of its first channel among the inputs."""
     H: Matrix
@@ -42,20 +45,23 @@ class SourceResponse(Struct):
     """Those two, where they are not learnt."""
     t: Time = -math.inf
     """When it was last weighed."""
-    outlier: Vector
+    outlier: Vector = zeros("width")
     """What its last innovation added to r, if that may yet prove a lone outlier."""
     outlier_start: Time = math.nan
-    W: Scratch[Matrix]
-    HP: Scratch[Matrix]
-    sensitivity: Scratch[Matrix]
-    white: Scratch[Matrix]
-    weights: Scratch[Vector]
+    W: Scratch[Matrix] = zeros("s", "s")
+    HP: Scratch[Matrix] = zeros("s", "n")
+    sensitivity: Scratch[Matrix] = zeros("s", "width")
+    white: Scratch[Matrix] = zeros("s", "width")
+    weights: Scratch[Vector] = zeros("s")
 
     @classmethod
     def planned(cls, source: Source, first: int, n: int, width: int) -> Self:
         s, rho = len(source.channels), 0.0 if "long_run" in source.levels else source.correlation
         given = source.sigma_scale**2 * np.array([source.level("long_run", s), source.level("roughness", s)])
         return cls(
+            s=s,
+            n=n,
+            width=width,
             first=first,
             H=np.array(source.H) if source.H else np.zeros((s, n)),
             R=square(source.R) if source.R else np.zeros((s, s)),
@@ -64,39 +70,27 @@ class SourceResponse(Struct):
             long_run=np.ones(s),
             roughness=np.ones(s),
             given=given * [[(1 + rho) / (1 - rho)], [1 - rho]],
-            outlier=np.zeros(width),
-            W=np.zeros((s, s)),
-            HP=np.zeros((s, n)),
-            sensitivity=np.zeros((s, width)),
-            white=np.zeros((s, width)),
-            weights=np.zeros(s),
         )
 
 
 class Response(Struct):
+    n: Fixed[int]
+    width: Fixed[int]
     axes: Fixed[Indices]
     """The state of each of the first inputs."""
     has_F: Fixed[bool]
     dynamics: Dynamics
     """Of all the states, if the model gives F."""
-    P: Matrix
+    P: Matrix = zeros("n", "n")
     """The last that was sent whole."""
     t: Time = math.nan
-    phi: Scratch[Matrix]
-    before: Scratch[Matrix]
+    phi: Scratch[Matrix] = zeros("n", "n")
+    before: Scratch[Matrix] = zeros("n", "width")
     """The error before the update, from all that was there after the last."""
 
     @classmethod
     def planned(cls, model: Model, axes: list[int], width: int, dynamics: Dynamics) -> Self:
-        n = len(model.states)
-        return cls(
-            axes=np.array(axes),
-            has_F=model.F is not None,
-            dynamics=dynamics,
-            P=np.zeros((n, n)),
-            phi=np.zeros((n, n)),
-            before=np.zeros((n, width)),
-        )
+        return cls(n=len(model.states), width=width, axes=np.array(axes), has_F=model.F is not None, dynamics=dynamics)
 
 
 @kernel
@@ -162,7 +156,7 @@ def _read_matrices(aid: SourceResponse, source: SourceState) -> bool:
 @kernel
 def _fill_sensitivity(response: Response, aid: SourceResponse, source: SourceState, out: Segment) -> None:
     """Fill `sensitivity`, which is what each error and fault adds to the innovation."""
-    n, inputs, sensitivity = len(response.P), len(out.rough), aid.sensitivity
+    n, inputs, sensitivity = response.n, len(out.rough), aid.sensitivity
     multiply(aid.H, response.before, sensitivity)
     multiply(aid.H, response.P, aid.HP)
     for j in range(source.s):

@@ -54,13 +54,13 @@ class Signatures(Struct):
     @classmethod
     def planned(cls, model: Model, noise: Noise, *, on: bool, learns: bool) -> Self:
         kept = model if on else Model()
-        n, names = len(kept.states), inputs(kept)
+        n, names, sources = len(kept.states), inputs(kept), kept.sources.values()
         axes = [kept.states.index(axis) for name, axis in names if name in kept.sensors]
-        bounds = np.cumsum([len(axes), *(len(source.channels) for source in kept.sources.values())]).tolist()
+        bounds = np.cumsum([len(axes), *(len(source.channels) for source in sources)]).tolist()
         levels = [level for sensor in kept.sensors.values() for level in sensor.level("signature", len(sensor.states))]
-        levels += [level for one in kept.sources.values() for level in one.level("signature", len(one.channels))]
+        levels += [level for one in sources for level in one.level("signature", len(one.channels))]
         shapes = [tracker(SIGNATURE, 0, level) for level in levels]
-        noises = [tracker(NOISE, 0, source.level("noise", 1)[0]) for source in kept.sources.values()]
+        noises = [tracker(NOISE, 0, source.level("noise", 1)[0]) for source in sources]
         width = n + 2 * len(names)
         return cls(
             on=on,
@@ -69,10 +69,7 @@ class Signatures(Struct):
             has_gain=any(source.H and source.R for source in model.sources.values()),
             history=History.planned(n, bounds, MAX_SEGMENTS if on else 0),
             response=Response.planned(kept, axes, width, Dynamics.of(kept.F, noise)),
-            aids=[
-                SourceResponse.planned(source, at, n, width)
-                for source, at in zip(kept.sources.values(), bounds, strict=False)
-            ],
+            aids=[SourceResponse.planned(source, at, n, width) for source, at in zip(sources, bounds, strict=False)],
             shapes=Learner(learns=learns, tolerance=math.inf, trackers=shapes, scatter=Scatter.planned(0)),
             noises=Learner(learns=learns, tolerance=math.inf, trackers=noises, scatter=Scatter.planned(0)),
         )

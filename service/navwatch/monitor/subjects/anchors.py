@@ -6,22 +6,12 @@ each anchor has the step from itself to the next, and these are multiplied toget
 
 from typing import Self
 
-import numpy as np
-
-from navwatch.compiled import Matrix, Saved, Scratch, Struct, Time
+from navwatch.compiled import Fixed, Matrix, Saved, Scratch, Struct, Time, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
-from .dynamics import (
-    INDEPENDENT,
-    Reference,
-    Step,
-    append_step,
-    discretise_independent,
-    propagate_independent,
-    reset_step,
-)
-from .sensor import SensorState, restart_reference, restart_reset_axes
+from .dynamics import INDEPENDENT, Reference, Step, append_step, discretise_diagonal, propagate_diagonal, reset_step
+from .sensor import SensorState, reanchor, reanchor_reset_axes
 
 
 class Anchor(Struct):
@@ -37,6 +27,7 @@ class Anchor(Struct):
 
 
 class Anchors(Struct):
+    m: Fixed[int]
     kept: list[Anchor]
     count: int = 0
     """How many are in use, the oldest first."""
@@ -44,20 +35,16 @@ class Anchors(Struct):
 
     step: Scratch[Step]
     reached: Scratch[int] = 0
-    G: Scratch[Matrix]
-    Q: Scratch[Matrix]
+    G: Scratch[Matrix] = zeros("m", "m")
+    Q: Scratch[Matrix] = zeros("m", "m")
     """From anchor number `reached` to the present: the transition and the noise, in as many rows as are wanted."""
-    work: Scratch[Matrix]
-    more_work: Scratch[Matrix]
+    work: Scratch[Matrix] = zeros("m", "m")
+    more_work: Scratch[Matrix] = zeros("m", "m")
 
     @classmethod
     def planned(cls, room: int, m: int, independent: bool) -> Self:
-        empty = Step.none(0)
-        kept = [
-            Anchor(reference=Reference.blank(m), onward=empty if independent else Step.none(m)) for _ in range(room)
-        ]
-        G, Q, work, more_work = np.zeros((4, m, m))
-        return cls(kept=kept, step=Step.none(m), G=G, Q=Q, work=work, more_work=more_work)
+        kept = [Anchor(reference=Reference.blank(m), onward=Step.none(0 if independent else m)) for _ in range(room)]
+        return cls(m=m, kept=kept, step=Step.none(m))
 
     def restore(self, saved: Saved) -> None:
         """Other settings may give it other room. The oldest anchors are then the ones to go."""
@@ -68,7 +55,7 @@ class Anchors(Struct):
 
 
 @kernel
-def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
+def follow_step(anchors: Anchors, sensor: SensorState) -> None:
     """Take in the step to a new estimate, and the reset of single axes."""
     dynamics, reset = sensor.dynamics, False
     if dynamics.kind != INDEPENDENT:
@@ -79,9 +66,9 @@ def follow_estimate(anchors: Anchors, sensor: SensorState) -> None:
         reset = reset or sensor.restart_axis[i] != 0
     for k in range(anchors.count if reset else 0):
         one = anchors.kept[k]
-        discretise_independent(dynamics, sensor.t - one.t, anchors.step)
-        propagate_independent(anchors.step, one.reference, one.reference)
-        restart_reset_axes(sensor, one.reference)
+        discretise_diagonal(dynamics, sensor.t - one.t, anchors.step)
+        propagate_diagonal(anchors.step, one.reference, one.reference)
+        reanchor_reset_axes(sensor, one.reference)
         one.t = sensor.t
 
 
@@ -90,7 +77,7 @@ def take_anchor(anchors: Anchors, sensor: SensorState, slot: float, rung: float)
     if anchors.count == len(anchors.kept):
         drop_anchor(anchors, sensor, 0)
     one = anchors.kept[anchors.count]
-    restart_reference(sensor, one.reference)
+    reanchor(sensor, one.reference)
     for i in range(sensor.n):
         one.reference.mean[i] -= sensor.outlier_shift[i]
     reset_step(one.onward)
@@ -133,8 +120,8 @@ def propagate_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Ref
     one = anchors.kept[index]
     out.born = one.reference.born
     if sensor.dynamics.kind == INDEPENDENT:
-        discretise_independent(sensor.dynamics, sensor.t - one.t, anchors.step)
-        propagate_independent(anchors.step, one.reference, out)
+        discretise_diagonal(sensor.dynamics, sensor.t - one.t, anchors.step)
+        propagate_diagonal(anchors.step, one.reference, out)
     else:
         _multiply_back(anchors, index, out)
     anchors.reached = index

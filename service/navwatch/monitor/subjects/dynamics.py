@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch, gather
 from navwatch.monitor.intake.noise import Noise, read_noise
@@ -44,10 +44,11 @@ class Reference(Struct):
 
 class Dynamics(Struct):
     kind: Fixed[int]
+    m: Fixed[int]
     order: Fixed[Indices]
     """The places among the model's states of those that are propagated, the sensor's own first."""
     F: Fixed[Matrix]
-    Qc: Fixed[Matrix]
+    Qc: Fixed[Matrix] = zeros("m", "m")
     step: Step
     """From the sensor's previous estimate to `t`."""
     t: Time = 0.0
@@ -58,9 +59,9 @@ class Dynamics(Struct):
     last_noise: float = 0.0
     noise: Scratch[Noise]
     latest: Scratch[Step]
-    A: Scratch[Matrix]
-    B: Scratch[Matrix]
-    C: Scratch[Matrix]
+    A: Scratch[Matrix] = zeros("m", "m")
+    B: Scratch[Matrix] = zeros("m", "m")
+    C: Scratch[Matrix] = zeros("m", "m")
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, noise: Noise) -> Self:
@@ -79,19 +80,14 @@ class Dynamics(Struct):
             case _:
                 kind, span = REPORTED, 1 / model.rate if "rate" in model.model_fields_set else 0.0
         places = np.array([model.states.index(state) for state in states])
-        A, B, C = np.zeros((3, m, m))
         step, latest = Step.none(m), Step.none(m)
-        return cls(kind=kind, order=places, F=F, Qc=Qc, step=step, span=span, noise=noise, latest=latest, A=A, B=B, C=C)
+        return cls(kind=kind, m=m, order=places, F=F, Qc=Qc, step=step, span=span, noise=noise, latest=latest)
 
     @classmethod
     def of(cls, F: list[list[float]] | None, noise: Noise) -> Self:
-        """Of a whole filter's errors, with no noise."""
         m = len(F or ())
-        Qc, A, B, C = np.zeros((4, m, m))
-        step, latest, rates = Step.none(m), Step.none(m), np.array(F or Qc)
-        return cls(
-            kind=LINEAR, order=np.arange(m), F=rates, Qc=Qc, step=step, noise=noise, latest=latest, A=A, B=B, C=C
-        )
+        step, latest, rates = Step.none(m), Step.none(m), np.reshape(F or [], (m, m))
+        return cls(kind=LINEAR, m=m, order=np.arange(m), F=rates, step=step, noise=noise, latest=latest)
 
 
 def is_independent(sensor: Sensor) -> bool:
@@ -124,7 +120,7 @@ def append_step(dynamics: Dynamics, step: Step, later: Step) -> None:
 
 
 @kernel
-def propagate_independent(step: Step, reference: Reference, out: Reference) -> None:
+def propagate_diagonal(step: Step, reference: Reference, out: Reference) -> None:
     """For independent axes. `out` may be the reference itself."""
     phi, n = step.phi, len(out.mean)
     for i in range(n):
@@ -138,7 +134,7 @@ def propagate(dynamics: Dynamics, reference: Reference) -> None:
     """From the previous estimate to this one."""
     step = dynamics.step
     if dynamics.kind == INDEPENDENT:
-        propagate_independent(step, reference, reference)
+        propagate_diagonal(step, reference, reference)
     else:
         multiply_vector(step.phi, reference.mean, dynamics.A[0])
         copy_vector(dynamics.A[0], reference.mean)
@@ -152,7 +148,7 @@ def reset_step(step: Step) -> None:
 
 
 @kernel
-def discretise_independent(dynamics: Dynamics, dt: float, step: Step) -> None:
+def discretise_diagonal(dynamics: Dynamics, dt: float, step: Step) -> None:
     """For independent axes."""
     for i in range(len(step.phi)):
         f = dynamics.F[i, i]
@@ -164,7 +160,7 @@ def discretise_independent(dynamics: Dynamics, dt: float, step: Step) -> None:
 @kernel
 def _discretise_linear(dynamics: Dynamics, dt: float, step: Step) -> None:
     """The exact phi and Q over dt: a power series over a short step, doubled until it spans dt."""
-    F, phi, Q, m = dynamics.F, step.phi, step.Q, len(dynamics.F)
+    F, phi, Q, m = dynamics.F, step.phi, step.Q, dynamics.m
     norm = 0.0
     for i in range(m):
         for j in range(m):
@@ -205,13 +201,13 @@ def step_to(dynamics: Dynamics, t: float) -> None:
         if dynamics.kind == LINEAR:
             _discretise_linear(dynamics, dt, dynamics.step)
         else:
-            discretise_independent(dynamics, dt, dynamics.step)
+            discretise_diagonal(dynamics, dt, dynamics.step)
     dynamics.t, dynamics.gathering = t, False
 
 
 @kernel
 def _read_step(dynamics: Dynamics, epoch: Epoch, flaw: Flaw) -> bool:
-    order, latest, m = dynamics.order, dynamics.latest, len(dynamics.order)
+    order, latest, m = dynamics.order, dynamics.latest, dynamics.m
     if not (has_shape(flaw, epoch.phi, m, TRANSITION) and read_noise(dynamics.noise, epoch, flaw)):
         return False
     gather(epoch.phi, order, latest.phi, m)

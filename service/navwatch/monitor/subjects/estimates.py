@@ -126,9 +126,8 @@ def read_estimate(sensor: SensorState, t: float) -> bool:
         _start(sensor, t)
     stepping = dynamics.kind == REPORTED and sensor.phase != UNSTARTED and t > dynamics.t
     if stepping and (epoch.phi.present or (usable and not sensor.declared)):
-        usable = (
-            accumulate_reported(dynamics, epoch, sensor.flaw, sensor.n, t, epoch.unbroken and not starting) and usable
-        )
+        unbroken = epoch.unbroken and not starting
+        usable &= accumulate_reported(dynamics, epoch, sensor.flaw, sensor.n, t, unbroken)
     if usable:
         step_to(dynamics, t)
         sensor.t = t
@@ -140,9 +139,8 @@ def read_estimate(sensor: SensorState, t: float) -> bool:
 def runs_on(sensor: SensorState, epochs: float) -> bool | None:
     """Whether the epoch's estimate is where so many usual steps could have led. None if there is nothing to go by."""
     x, P, states = sensor.epoch.x, sensor.epoch.P, sensor.epoch.states
-    if not (
-        sensor.phase == RUNNING and x.present and P.present and fits(x, states, VECTOR) and fits(P, states, SQUARE)
-    ):
+    usable = x.present and P.present and fits(x, states, VECTOR) and fits(P, states, SQUARE)
+    if not (usable and sensor.phase == RUNNING):
         return None
     axes = [(i, int(sensor.dynamics.order[i])) for i in range(sensor.n) if not sensor.absent[i]]
     axes = [(i, state) for i, state in axes if not is_absent(x.values[state], variance_of(P, state))]

@@ -40,33 +40,28 @@ class Observability(Struct):
 
 @kernel
 def note_gain(observability: Observability, sensor: SensorState) -> None:
+    learnt, added, interval = observability.learnt, observability.added, observability.interval
     for i in range(sensor.n):
         if is_restarting(sensor, i):
-            observability.learnt[i] = observability.added[i] = 0.0
+            learnt[i] = added[i] = 0.0
             if sensor.phase != RUNNING:
                 observability.t[i] = sensor.t
             continue
-        gain, noise = sensor.predicted[i] - sensor.P1[i, i], sensor.dynamics.step.Q[i, i]
+        P1 = sensor.P1[i, i]
+        gain, noise = sensor.predicted[i] - P1, sensor.dynamics.step.Q[i, i]
         if gain > 0.5 * noise:
             observability.gained[i] = sensor.t
-        learnt = observability.learnt[i] + gain
-        observability.learnt[i] = (
-            learnt if learnt > -MAX_VARIANCE_DEBT * sensor.P1[i, i] else -MAX_VARIANCE_DEBT * sensor.P1[i, i]
-        )
-        observability.added[i] += noise
-        if observability.learnt[i] > MIN_VARIANCE_GAIN * sensor.P1[i, i]:
-            usual = max(observability.interval[i], sensor.timing.interval, STALE_SECONDS / PATIENCE_INTERVALS)
-            observability.interval[i] = usual_interval(
-                usual, sensor.t - observability.t[i]
-            )  # A blind spell can only double it.
-            observability.t[i], observability.learnt[i], observability.added[i] = sensor.t, 0.0, 0.0
+        learnt[i] = learnt[i] + gain if learnt[i] + gain > -MAX_VARIANCE_DEBT * P1 else -MAX_VARIANCE_DEBT * P1
+        added[i] += noise
+        if learnt[i] > MIN_VARIANCE_GAIN * P1:
+            usual = max(interval[i], sensor.timing.interval, STALE_SECONDS / PATIENCE_INTERVALS)
+            interval[i] = usual_interval(usual, sensor.t - observability.t[i])  # A blind spell can only double it.
+            observability.t[i], learnt[i], added[i] = sensor.t, 0.0, 0.0
 
 
 @kernel
 def is_observable(observability: Observability, sensor: SensorState, i: int) -> bool:
-    """A settled filter may be slow over a lesson, but it keeps up with the noise."""
     patience = max(STALE_SECONDS, PATIENCE_INTERVALS * observability.interval[i])
-    keeping_up = (
-        sensor.t - observability.gained[i] <= patience and observability.learnt[i] > 0.5 * observability.added[i] > 0
-    )
+    learnt, added = observability.learnt[i], observability.added[i]
+    keeping_up = sensor.t - observability.gained[i] <= patience and learnt > 0.5 * added > 0
     return bool(keeping_up or sensor.t - observability.t[i] <= patience) and not sensor.absent[i]

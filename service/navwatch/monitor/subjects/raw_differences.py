@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Field
 from navwatch.monitor.intake.validation import VECTOR, Flaw, has_shape
@@ -18,32 +18,26 @@ MIN_SAMPLES = 3
 
 
 class Differences(Struct):
+    n: Fixed[int]
     sent: Fixed[Field]
     order: Indices
-    starts: Times
+    starts: Times = zeros(MAX_SPANS)
     count: int = 0
     sums: Matrix
     """For each piece, by axis, and then its number of samples."""
     samples: int = 0
-    latest: Matrix
-    variance: Vector
+    latest: Matrix = zeros(2, "n")
+    variance: Vector = zeros("n")
 
     @classmethod
     def planned(cls, sent: Field, n: int) -> Self:
-        return cls(
-            sent=sent,
-            order=np.arange(MAX_SPANS),
-            starts=np.zeros(MAX_SPANS),
-            sums=np.zeros((MAX_SPANS, n + 1)),
-            latest=np.zeros((2, n)),
-            variance=np.zeros(n),
-        )
+        return cls(n=n, sent=sent, order=np.arange(MAX_SPANS), sums=np.zeros((MAX_SPANS, n + 1)))
 
 
 @kernel
 def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
     """Each sample is the median of the last three, so that a jolt is left out."""
-    n, values, span = len(past.variance), past.sent.values, past.sums[past.order[past.count]]
+    n, values, span = past.n, past.sent.values, past.sums[past.order[past.count]]
     if not has_shape(flaw, past.sent, n, VECTOR):
         return
     for i in range(n):

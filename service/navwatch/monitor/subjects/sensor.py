@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.freshness import UpdateTiming
@@ -52,6 +52,7 @@ class SensorState(Struct):
     """Arrays cover the m propagated states. The first n of them are the sensor's own axes."""
 
     n: Fixed[int]
+    m: Fixed[int]
     scale2: Fixed[float]
     resolution: Fixed[float]
     prior: Fixed[Reference]
@@ -63,33 +64,33 @@ class SensorState(Struct):
     timing: UpdateTiming
 
     t: Time = 0.0
-    x: Vector
-    P1: Matrix
-    W: Matrix
+    x: Vector = zeros("m")
+    P1: Matrix = zeros("m", "m")
+    W: Matrix = zeros("n", "n")
     """The inverse of the Cholesky factor of P1, over the axes."""
     diagonal: bool = False
     """Only variances were sent, so the correlations are unknown."""
     by_axis: bool = False
     """Each axis has its own thresholds, since the filter's covariances are not to be trusted."""
-    absent: Indices
+    absent: Indices = zeros("n")
     """Which axes this estimate lacks. They coast on the dynamics, their rows of W are zero, and they are not tested."""
     width: int = 0
     """How many it has."""
-    unknown: Indices
+    unknown: Indices = zeros("n")
     """Which have been absent ever since the references started."""
-    rounding_share: Vector
+    rounding_share: Vector = zeros("n")
     """The share of each axis's variance by which rounding has been seen to move it."""
-    previous_x: Vector
-    previous_P1: Matrix
+    previous_x: Vector = zeros("m")
+    previous_P1: Matrix = zeros("m", "m")
     after_outlier: bool = False
     """A wild innovation has come since the previous estimate, and may have thrown this one."""
-    predicted: Vector
+    predicted: Vector = zeros("n")
     """Each axis's variance before the measurements since the previous estimate."""
-    moved: Vector
+    moved: Vector = zeros("n")
     """How far they moved its estimate."""
-    recent_step: Vector
+    recent_step: Vector = zeros("n")
     """The largest of each axis's recent movements from one estimate to the next."""
-    outlier_shift: Vector
+    outlier_shift: Vector = zeros("n")
     """What is left in each axis of the movements that wild innovations caused."""
     held: HeldReference
 
@@ -97,17 +98,18 @@ class SensorState(Struct):
     declared: bool = False
     """The filter has said that it was reset, and has sent no usable estimate since."""
     restart_all: bool = False
-    restart_axis: Indices
+    restart_axis: Indices = zeros("n")
     """Which references start again from this estimate: all of them, or these axes of each."""
     sent: Scratch[Reference]
-    lacking: Scratch[Indices]
-    root: Scratch[Matrix]
+    lacking: Scratch[Indices] = zeros("n")
+    root: Scratch[Matrix] = zeros("n", "n")
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:
         n, m = len(sensor.states), len(model.propagated_states(sensor))
         return cls(
             n=n,
+            m=m,
             scale2=sensor.sigma_scale**2,
             resolution=sensor.resolution,
             prior=_prior(model, sensor),
@@ -116,23 +118,8 @@ class SensorState(Struct):
             dynamics=Dynamics.planned(model, sensor, noise),
             flaw=Flaw(),
             timing=UpdateTiming(),
-            x=np.zeros(m),
-            P1=np.zeros((m, m)),
-            W=np.zeros((n, n)),
-            lacking=np.zeros(n),
-            root=np.zeros((n, n)),
-            absent=np.zeros(n),
             width=n,
-            unknown=np.zeros(n),
-            rounding_share=np.zeros(n),
-            previous_x=np.zeros(m),
-            predicted=np.zeros(n),
-            moved=np.zeros(n),
-            recent_step=np.zeros(n),
-            outlier_shift=np.zeros(n),
-            previous_P1=np.zeros((m, m)),
             held=HeldReference(reference=Reference.blank(m), scales=np.ones(n)),
-            restart_axis=np.zeros(n),
             sent=Reference.blank(m),
         )
 
@@ -204,14 +191,10 @@ def note_update(sensor: SensorState) -> None:
         mean, variance = predict(sensor, i)
         sensor.predicted[i], sensor.moved[i] = variance, sensor.x[i] - mean
         if sensor.after_outlier or sensor.outlier_shift[i] != 0:
-            outlier_shift = sensor.outlier_shift[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
-            outlier_shift += sensor.moved[i] if sensor.after_outlier else 0.0
-            sensor.outlier_shift[i] = (
-                outlier_shift
-                if not is_restarting(sensor, i)
-                and MIN_SHIFT_SHARE < outlier_shift * outlier_shift / variance < math.inf
-                else 0.0
-            )
+            shift = sensor.outlier_shift[i] * phi[i, i] * min(sensor.P1[i, i] / variance, 1.0)
+            shift += sensor.moved[i] if sensor.after_outlier else 0.0
+            matters = not is_restarting(sensor, i) and MIN_SHIFT_SHARE < shift * shift / variance < math.inf
+            sensor.outlier_shift[i] = shift if matters else 0.0
 
 
 @kernel
@@ -239,7 +222,7 @@ def has_overflowed(sensor: SensorState, reference: Reference) -> bool:
 
 
 @kernel
-def restart_reference(sensor: SensorState, reference: Reference) -> None:
+def reanchor(sensor: SensorState, reference: Reference) -> None:
     """Setting the mean to the estimate and P2 to P1 keeps their difference exactly N(0, P2 - P1)."""
     copy_vector(sensor.x, reference.mean)
     copy(sensor.P1, reference.P2)
@@ -247,7 +230,7 @@ def restart_reference(sensor: SensorState, reference: Reference) -> None:
 
 
 @kernel
-def restart_reset_axes(sensor: SensorState, reference: Reference) -> None:
+def reanchor_reset_axes(sensor: SensorState, reference: Reference) -> None:
     for i in range(sensor.n):
         if sensor.restart_axis[i]:
             reference.mean[i] = sensor.x[i]

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector, zeros
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import Epoch, Field, gather, is_all_zero, keys
@@ -36,20 +36,22 @@ FINE_DIGIT_SCORE = 8
 class InnovationRing(Struct):
     """The latest whitened innovations, one more than the longest window. Rows that were never written are zero."""
 
-    t: Times
-    nis: Vector
-    z: Matrix
+    size: Fixed[int]
+    s: Fixed[int]
+    t: Times = zeros("size")
+    nis: Vector = zeros("size")
+    z: Matrix = zeros("size", "s")
     """Outliers are shrunk: a lone one is counted by `nis`, and must not keep a window over its threshold as well."""
-    q: Vector
+    q: Vector = zeros("size")
     """The squared length of each z."""
-    missing: Indices
+    missing: Indices = zeros("size")
     """How many channels each lacked. Their z is zero."""
     count: int = 0
     newest: int = 0
 
     def rows(self) -> Array:
         """Those that have been written, oldest first."""
-        return np.arange(max(self.count - len(self.t), 0), self.count) % len(self.t)
+        return np.arange(max(self.count - self.size, 0), self.count) % self.size
 
 
 class SourceState(Struct):
@@ -71,18 +73,18 @@ class SourceState(Struct):
     unused: bool = False
 
     t: Time = 0.0
-    d: Vector
-    absent: Indices
+    d: Vector = zeros("s")
+    absent: Indices = zeros("s")
     """Which channels this innovation lacks. Their d and z are zero, and their rows of L those of the identity."""
     width: int = 0
     """How many it has."""
-    absent_run: Indices
+    absent_run: Indices = zeros("s")
     """For each channel, how many whitened innovations running have lacked it."""
     last_seen: Times
     """When each last came."""
-    L: Matrix
+    L: Matrix = zeros("s", "s")
     """The Cholesky factor of S."""
-    z: Vector
+    z: Vector = zeros("s")
     """inverse(L) d, which is N(0, I) in a healthy filter."""
     nis: float = 0.0
     ring: InnovationRing
@@ -94,13 +96,13 @@ class SourceState(Struct):
     """The degrees of freedom that those two sums lack."""
     factor_before: float = 0.0
     """The variance factor of all the epochs before this one, or 0 while that is not known."""
-    S: Scratch[Matrix]
-    sent: Scratch[Vector]
+    S: Scratch[Matrix] = zeros("s", "s")
+    sent: Scratch[Vector] = zeros("s")
 
     @classmethod
     def planned(cls, model: Model, name: str, epoch: Epoch, window: int, long_window: int) -> Self:
         s, scale2 = len(model.sources[name].channels), model.sources[name].sigma_scale ** 2
-        size, first = max(window, long_window) + 1, keys(model).index((name, "d"))
+        first = keys(model).index((name, "d"))
         d, S, R, H = epoch.fields[first : first + len(SOURCE_FIELDS)]
         radii2 = scale2 * np.array([laws.chi2(width, laws.OUTLIER_LEVEL) for width in range(1, s + 1)])
         return cls(
@@ -117,18 +119,9 @@ class SourceState(Struct):
             sent_H=H,
             flaw=Flaw(),
             timing=UpdateTiming(),
-            d=np.zeros(s),
-            absent=np.zeros(s),
             width=s,
-            absent_run=np.zeros(s),
             last_seen=np.full(s, -math.inf),
-            sent=np.zeros(s),
-            L=np.zeros((s, s)),
-            z=np.zeros(s),
-            ring=InnovationRing(
-                t=np.zeros(size), nis=np.zeros(size), z=np.zeros((size, s)), q=np.zeros(size), missing=np.zeros(size)
-            ),
-            S=np.zeros((s, s)),
+            ring=InnovationRing(size=max(window, long_window) + 1, s=s),
         )
 
 
@@ -141,7 +134,7 @@ def learnt_scale(source: SourceState) -> float:
 @kernel
 def row(ring: InnovationRing, age: int) -> int:
     """Where the innovation lies that came `age` epochs before the newest."""
-    return ring.newest - age if ring.newest >= age else ring.newest - age + len(ring.t)
+    return ring.newest - age if ring.newest >= age else ring.newest - age + ring.size
 
 
 @kernel
@@ -277,7 +270,7 @@ def is_outlier(source: SourceState) -> bool:
 @kernel
 def _push(source: SourceState) -> None:
     ring = source.ring
-    ring.newest = newest = ring.count % len(ring.t)
+    ring.newest = newest = ring.count % ring.size
     ring.count += 1
     radius2 = source.radii2[source.width - 1] * learnt_scale(source)
     shrunk, factor = ring.z[newest], math.sqrt(radius2 / source.nis) if source.nis > radius2 else 1.0
