@@ -8,7 +8,10 @@ import gzip
 import msgspec
 import pytest
 
+from navwatch.compiled import unpack
+from navwatch.monitor.checkpoint import format1
 from navwatch_protocol import Alarm
+from tests.monitor.checkpoint.test_format2 import paths
 from tests.shared_files import ROOT
 from tests.streams import Monitor, epochs
 
@@ -24,6 +27,14 @@ def upgraded(name):
         monitor.fleet.adopt(Alarm.model_validate(alarm))
     monitor.fleet.install("n", stored["model"], monitor.fleet.prepare("n", stored["model"]), stored["state"])
     return monitor
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_every_key_has_a_place(name):
+    """`restore` skips a key that it does not know, so a member that was renamed would silently start afresh."""
+    now = [f"{path}/" for path in paths(unpack(upgraded(name).node.checkpoint()["state"]))]
+    _, saved = format1.read(STORED[name]["state"])
+    assert [path for path in paths(saved) if not any(place.startswith(f"{path}/") for place in now)] == []
 
 
 @pytest.mark.parametrize("name", ["standing", "reported", "reset"])

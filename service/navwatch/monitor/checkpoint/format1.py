@@ -17,6 +17,8 @@ from navwatch.monitor.subjects.sensor import RUNNING, UNSTARTED
 
 _FIXED, _ROLLING, _HELD = 0, (1, 2), 3
 """A sensor's four references."""
+_CLOCK_KEYS = ("t", "period", "seq", "boot", "epochs", "lost", "admitted", "refused_run")  # as `NodeClock` has them
+_PLANNED_KEYS = ("level", "role", "table")  # of a test's record; they come from the plan now
 
 
 def read(stored: dict[str, Any]) -> tuple[dict[str, dict[str, list[Any]]], Saved]:
@@ -24,16 +26,13 @@ def read(stored: dict[str, Any]) -> tuple[dict[str, dict[str, list[Any]]], Saved
     (node,), subjects, tests = (_records(stored, part) for part in ("nodes", "subjects", "tests"))
     pool = np.frombuffer(stored["pool"], "<f8")
     bases: dict[str, dict[str, list[Any]]] = {"sensors": {}, "sources": {}}
-    saved: Saved = {
-        "clock": node | {"restarted": node["restart"]},
-        "resets": node["resets"],
-        "sensors": [],
-        "sources": [],
-    }
+    clock = {key: node[key] for key in _CLOCK_KEYS} | {"restarted": node["restart"]}
+    saved: Saved = {"clock": clock, "resets": node["resets"], "sensors": [], "sources": []}
     for name, entry in stored["index"]["subjects"].items():
         old, kind = subjects[entry["at"]], entry["basis"][0]
         old |= {part: pool[start:stop] for part, (start, stop) in entry["pool"].items()}
         old |= {test: tests[at] for test, at in entry["tests"].items()}
+        old["plans"] = [{key: old[test].pop(key) for key in _PLANNED_KEYS} for test in entry["tests"]]
         latch = {"active": old["active"], "quiet": old["quiet"]}
         timing = {"has_data": old["fed"], "t": old["fed_t"], "interval": old["interval"]}
         if kind == "data":
@@ -86,16 +85,11 @@ def _sensor(old: Saved) -> Saved:
     if old["active"] and kind == drift_clearing.FREE:
         kind, held = drift_clearing.KEPT, int(np.argmax(old["ratios"]))
     age = old["t"] - reference(held)["born"]
-    b2 = max((old[test]["level"] for test in ("cr2", "cr2_rolling") if test in old), default=0.0)
+    b2 = max((plan["level"] for plan in old["plans"]), default=0.0)
     state["held"] = {"reference": reference(held), "age": age, "b2": b2, "away": old["active"]}
     clearing = {"kind": kind, "settled": (P2s[_HELD] if kind == drift_clearing.RESET else P1).diagonal()[:n]}
-    observability = {"t": np.full(n, old["t"])}
-    return {
-        "state": state,
-        "observability": observability,
-        "checks": {"cr2": cr2, "ladder": ladder},
-        "clearing": clearing,
-    }
+    checks, observability = {"cr2": cr2, "ladder": ladder}, {"t": np.full(n, old["t"])}
+    return {"state": state, "observability": observability, "checks": checks, "clearing": clearing}
 
 
 def _last_step(old: Saved) -> Saved:
