@@ -10,36 +10,30 @@ from numpy.typing import NDArray
 
 T = TypeVar("T")
 
-Vector = Annotated[NDArray[Any], "vector"]
-Matrix = Annotated[NDArray[Any], "matrix"]
-Indices = Annotated[NDArray[Any], "indices"]
+Vector = Annotated[NDArray[Any], "vector"]  # of float64
+Matrix = Annotated[NDArray[Any], "matrix"]  # of float64, in C order
+Indices = Annotated[NDArray[Any], "indices"]  # of int64; it also serves for flags
 
+# A constant of the plan, never stored. All of a plan's nodes share such an array or struct.
+# The current epoch (`Epoch` and its `Field`s) is Fixed too, though each epoch overwrites it, because Python reads it
+# while it handles that epoch. At any other time it may be another node's.
 Fixed = Annotated[T, "fixed"]
-"""A constant of the plan, never stored. All of a plan's nodes share such an array or struct.
 
-The current epoch (`Epoch` and its `Field`s) is Fixed too, though each epoch overwrites it, because Python reads it
-while it handles that epoch. At any other time it may be another node's.
-"""
+# Workspace for kernels, which holds nothing between calls from Python, and is never stored.
+# All of a plan's nodes share such an array or struct, so what is left in it may be another node's. Python therefore
+# cannot read it from a live struct: an entry must copy out any result that its caller needs.
 Scratch = Annotated[T, "scratch"]
-"""Workspace for kernels, which holds nothing between calls from Python, and is never stored.
 
-All of a plan's nodes share such an array or struct, so what is left in it may be another node's. Python therefore
-cannot read it from a live struct: an entry must copy out any result that its caller needs.
-"""
-Link = Annotated[T, "link"]
-"""Another way to reach structs that an earlier member owns."""
-Lasting = Annotated[T, "lasting"]
-"""A number that has been published, and so is not taken back when an epoch is undone."""
-Time = Annotated[float, "time"]
-"""A moment on the node's clock. It moves when that clock is set."""
-Times = Annotated[Vector, "time"]
+Link = Annotated[T, "link"]  # a second way to reach structs that an earlier member owns
+Lasting = Annotated[T, "lasting"]  # a number that has been published, and so stays when an epoch is undone
+Time = Annotated[float, "time"]  # s; a moment on the node's clock, which moves when that clock is set
+Times = Annotated[Vector, "time"]  # s; a vector of such moments
 
-Saved = dict[str, Any]
-"""A struct's changing members by name, as numbers, arrays, and dictionaries and lists of these."""
+Saved = dict[str, Any]  # a struct's stored members by name: numbers, arrays, and dictionaries and lists of these
 
 Kind = Literal["float", "int", "bool", "vector", "matrix", "indices", "struct", "list"]
 SCALARS = ("float", "int", "bool")
-RANKS = {"vector": 1, "indices": 1, "list": 1, "matrix": 2}
+RANKS = {"vector": 1, "indices": 1, "list": 1, "matrix": 2}  # the number of dimensions of each kind of array
 
 
 class _Shape(tuple[int | str, ...]):
@@ -53,7 +47,7 @@ def zeros(*shape: int | str) -> Any:
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Struct:
-    """A subclass is a dataclass. Its instances are blueprints, from which a `Layout` makes the live ones."""
+    """A dataclass that Python and kernels share. Its instances are blueprints, from which `Layout` makes live ones."""
 
     def __init_subclass__(cls, *, blueprint: bool = True) -> None:
         if blueprint:
@@ -83,14 +77,13 @@ class Struct:
 
 
 class Member(NamedTuple):
-    """It takes one word of eight bytes for its value or address, and then one for each dimension."""
+    """One member of a struct. It takes a word of eight bytes for its value or address, and one for each dimension."""
 
     name: str
     kind: Kind
-    word: int
-    marks: frozenset[str]
-    target: Any
-    """The class of a struct, or of a list's items."""
+    word: int  # its first word, from the start of the struct
+    marks: frozenset[str]  # from its annotations: "fixed", "time" and so on
+    target: Any  # the class of a struct, or of a list's items
 
     @property
     def end(self) -> int:

@@ -11,15 +11,15 @@ from .declaration import SCALARS, Member, Struct, members
 from .lowering import numba_type
 
 S = TypeVar("S", bound=Struct)
-WORD = 8
-_MARKS = ("pointer", "size", "value", "time", "lasting")
+WORD = 8  # bytes
+_MARKS = ("pointer", "size", "value", "time", "lasting")  # the kinds of word that a layout lists
 
 
 class _Head(NamedTuple):
-    """A struct's own words: how they are written, and which of them have each mark."""
+    """How a struct's own words are laid out, without the arrays and structs that they point to."""
 
-    packer: packing.Struct
-    marked: dict[str, list[int]]
+    packer: packing.Struct  # writes them
+    marked: dict[str, list[int]]  # for each mark, the words that have it
 
 
 def _value_marks(member: Member) -> list[str]:
@@ -45,10 +45,8 @@ class Layout(Generic[S]):
 
     def __init__(self, blueprint: S) -> None:
         self.root: type = type(blueprint)
-        self.shared: dict[int, Any] = {}
-        """The arrays and structs that Fixed and Scratch members point to, by address."""
-        self.ends: dict[int, int] = {}
-        """From the first word of each struct, the end of all that it owns."""
+        self.shared: dict[int, Any] = {}  # by address, what Fixed and Scratch members point to
+        self.ends: dict[int, int] = {}  # from the first word of each struct, the end of all that it owns
         self._parts: list[bytes] = []
         self._size = 0
         self._placed: dict[int, int] = {}
@@ -59,13 +57,14 @@ class Layout(Generic[S]):
             for mark, words in _head(cls).marked.items():
                 self._marked[mark] += [start + word for start in starts for word in words]
         self.template = np.frombuffer(b"".join(self._parts), np.int64)
+        # The words that have each mark. `values` are all that is stored.
         self.pointers, self.sizes, self.values, self.times, self.lasting = (
             np.array(words, np.intp) for words in self._marked.values()
         )
-        """The words that hold each of these. `values` are all that is stored."""
         del self._parts, self._placed, self._heads, self._marked
 
     def new(self) -> S:
+        """A live copy, in a block of its own."""
         made: S = _live_class(self.root)(Block(self), 0)
         return made
 
@@ -75,6 +74,7 @@ class Layout(Generic[S]):
         return self._size - len(data) // WORD
 
     def _place(self, struct: Struct) -> int:
+        """Lay out a struct and all that it owns, unless that has been done. Returns its first word."""
         if id(struct) in self._placed:
             return self._placed[id(struct)]
         cls: type = type(struct)
@@ -96,6 +96,7 @@ class Layout(Generic[S]):
         return at
 
     def _own(self, member: Member, value: Any) -> int:
+        """Lay out what a member points to, inside the block. Returns its first word."""
         if member.kind == "struct":
             return self._place(value)
         if member.kind == "list":
@@ -108,6 +109,7 @@ class Layout(Generic[S]):
         return at
 
     def _share(self, value: Any) -> int:
+        """Keep a Fixed or Scratch array or struct outside the block. Returns its address."""
         if isinstance(value, Struct) and not isinstance(value, Live):
             value = live(value)
         address: int = value.address if isinstance(value, Live) else value.ctypes.data
@@ -144,6 +146,7 @@ class Live:
 
 
 def place(struct: Struct) -> tuple[Block, int]:
+    """A live struct's block, and its first word there."""
     assert isinstance(struct, Live)
     return struct._block, struct._at
 
@@ -155,6 +158,7 @@ def _live_class(cls: type) -> Any:
 
 
 def _property(member: Member) -> Any:
+    """The property by which Python reads and writes a member in its block."""
     word, end, kind, target = member.word, member.end, member.kind, member.target
 
     def set_number(self: Any, value: float) -> None:
@@ -206,18 +210,20 @@ def reset(struct: Struct) -> None:
 
 
 def shift_times(root: Struct, by: float) -> None:
+    """Add `by` seconds to every Time in a block."""
     block, _ = place(root)
     block.words.view(np.float64)[block.layout.times] += by
 
 
 class Snapshot:
-    """A whole block as it is now."""
+    """A copy of a whole block, by which an epoch can be undone."""
 
     def __init__(self, root: Struct) -> None:
         self._block, _ = place(root)
         self._words = self._block.words.copy()
 
     def roll_back(self) -> None:
+        """Put the block back as it was, but for its Lasting members."""
         lasting = self._block.layout.lasting
         self._words[lasting] = self._block.words[lasting]
         self._block.words[:] = self._words

@@ -83,6 +83,7 @@ def _word(builder: Any, pointer: Any, word: int, kind: Any) -> Any:
 
 @lower_getattr_generic(_StructType)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> Any:
+    """Emit the code that reads a member. An array is a view of the block, with no reference count."""
     member = struct.member(name)
     result = _type_of(member)
 
@@ -106,6 +107,7 @@ def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> An
 
 @lower_setattr_generic(_StructType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+    """Emit the code that assigns to a member, which must be a number and not Fixed."""
     (struct, given), (pointer, value) = signature.args, arguments
     member = struct.member(name)
     if member.kind not in SCALARS or "fixed" in member.marks:

@@ -9,8 +9,7 @@ import numpy as np
 from .declaration import RANKS, Saved, Struct, members
 from .layout import WORD, place
 
-Index = dict[str, list[list[Any]]]
-"""For each class, its stored members: name, kind, word, and the class that it leads to."""
+Index = dict[str, list[list[Any]]]  # by class, its stored members: name, kind, word, and the class that it leads to
 
 
 @functools.cache
@@ -25,7 +24,7 @@ def _index(cls: type) -> Index:
 
 
 def pack(root: Struct) -> dict[str, Any]:
-    """Cheap enough for the event loop: the block is copied whole, and only `unpack` takes it apart."""
+    """A block with its index. It is copied whole, which is cheap enough for the event loop; `unpack` takes it apart."""
     block, _ = place(root)
     cls = block.layout.root
     words = block.words.astype("<i8", copy=False).tobytes()
@@ -33,7 +32,7 @@ def pack(root: Struct) -> dict[str, Any]:
 
 
 def unpack(packed: dict[str, Any]) -> Saved:
-    """Raises ValueError, LookupError or TypeError if it is damaged."""
+    """The stored members of a packed block, by name. Raises ValueError, LookupError or TypeError if it is damaged."""
     return _read(packed["index"], np.frombuffer(packed["words"], "<i8"), packed["address"], packed["root"], 0)
 
 
@@ -52,6 +51,7 @@ def take_whole(root: Struct, packed: dict[str, Any]) -> bool:
 
 
 def plain(struct: Struct) -> Saved:
+    """A copy of a live struct's stored members, by name."""
     block, at = place(struct)
     cls: type = type(struct)
     return _read(_index(cls), block.words.copy(), block.address, cls.__name__, at)

@@ -1,4 +1,8 @@
-"""The compiled path of an epoch through a node: intake, checks, verdicts."""
+"""The compiled path of an epoch through a node. `advance` is the way in, and `_run_epoch` has the order of work.
+
+Sources come first, then sensors. Each subject is read (`subjects`), tested (`checks`) and learnt from (`thresholds`).
+Then `_judge_source` or `_judge_sensor` raises or clears its alarm (`alarms`).
+"""
 
 import math
 
@@ -28,7 +32,7 @@ from .subjects.sensor import SensorState, detect_reset, finish_estimate, is_rest
 from .subjects.source import SourceState, is_outlier, read_covariance, read_innovation, whiten
 from .thresholds.node_learning import learn_from_sensor, learn_from_source, tune
 
-DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)
+DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)  # why `advance` stopped, and how many reasons there are
 
 
 _step_sensor = in_turn(SensorChecks, "step")
@@ -40,6 +44,7 @@ _step_whitened = in_turn(WhitenedChecks, "step")
 
 @kernel
 def _judge_sensor(watched: WatchedSensor) -> None:
+    """Raise or clear a sensor's alarm. On raising it, hold the reference that the estimate is furthest from."""
     sensor, latch, clearing = watched.state, watched.latch, watched.clearing
     returned = drift_clearing.has_returned(clearing, sensor, latch.clear_ratio)
     update_latch(latch, sensor.t, note_data(sensor.timing, sensor.t), returned)
@@ -57,6 +62,7 @@ def _judge_sensor(watched: WatchedSensor) -> None:
 
 @kernel
 def _vote_on_unit(node: NodeState, sensor: SensorState) -> None:
+    """Use each axis's movement, against the variance that it is due, as evidence of the unit of node time."""
     for i in range(sensor.n):
         movement, due = sensor.x[i] - sensor.previous_x[i], sensor.predicted[i] - sensor.P1[i, i]
         if movement != 0 and due > 0 and not is_restarting(sensor, i):
@@ -65,7 +71,7 @@ def _vote_on_unit(node: NodeState, sensor: SensorState) -> None:
 
 @kernel
 def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
-    """Returns whether the filter was seen to reset, without having said so."""
+    """Test a sensor's new estimate, if there is one. Returns whether the filter reset without saying so."""
     sensor = watched.state
     if not read_estimate(sensor, t):
         return False
@@ -90,6 +96,7 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
 
 @kernel
 def _judge_source(watched: WatchedSource) -> None:
+    """Raise or clear a source's alarm. It cannot clear while a channel that it had when raised is absent."""
     source, latch, whole = watched.state, watched.latch, True
     for i in range(source.s):
         if not latch.active:
@@ -102,7 +109,7 @@ def _judge_source(watched: WatchedSource) -> None:
 
 @kernel
 def _run_source(node: NodeState, k: int, t: float) -> bool:
-    """Returns whether it had a wild innovation."""
+    """Test source k's new innovation, if there is one. Returns whether it was an outlier."""
     watched, signatures = node.sources[k], node.signatures
     source, outlier = watched.state, False
     if not read_innovation(source, t):
@@ -131,7 +138,7 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
 
 @kernel
 def _run_flag(flag: Flagged, latch: Latch, timing: UpdateTiming, t: float) -> None:
-    """A source that is given up has no innovations, so the flag alone must then end an alarm that it alone holds."""
+    """Run a source's `flagged` test. If the filter has given the source up, the flag alone must end the alarm."""
     was_flagged = latch.active and flag.flagged.exceedances > 0
     if was_flagged or is_followed(flag):
         elapsed = follow_flag(flag, t)
@@ -142,14 +149,14 @@ def _run_flag(flag: Flagged, latch: Latch, timing: UpdateTiming, t: float) -> No
 
 @kernel
 def _is_due(node: NodeState) -> bool:
-    """Whether the incident wants reviewing, or the signatures want room."""
+    """Count down to the incident's review. Returns whether that is due, or the signatures want room."""
     node.review -= node.review > 0
     return node.review == 1 or node.signatures.wanted
 
 
 @kernel
 def _count_flaw(data: WatchedData, flaw: Flaw, t: float) -> bool:
-    """Returns whether the subject's data has been bad for long enough to alarm."""
+    """Count a subject's flaw, if it has one. Returns whether its data has been bad for long enough to alarm."""
     count_flaw(flaw, t)
     data.flaws += flaw.kind != SOUND
     return flaw.run >= data.latch.confirm
@@ -176,7 +183,7 @@ def _has_news(node: NodeState) -> bool:
 
 @kernel
 def _run_sources(node: NodeState, t: float) -> bool:
-    """Returns whether any had a wild innovation. Their signatures are fitted together, once all have been seen."""
+    """Test every source, then fit their signatures together. Returns whether any had an outlier."""
     now, outlier = node.clock.t, False
     if node.signatures.on:
         open_epoch(node.signatures, node.epoch, now)
@@ -194,7 +201,7 @@ def _run_sources(node: NodeState, t: float) -> bool:
 
 @kernel
 def _run_sensors(node: NodeState, t: float, declared: bool, outlier: bool) -> bool:
-    """Returns whether the filter was seen to reset, without having said so."""
+    """Test every sensor. Returns whether the filter reset without saying so."""
     now, reset = node.clock.t, False
     for sensor in node.sensors:
         sensor.state.declared |= declared
@@ -213,7 +220,7 @@ def _run_sensors(node: NodeState, t: float, declared: bool, outlier: bool) -> bo
 
 @kernel
 def _run_epoch(node: NodeState) -> bool:
-    """Returns whether Python has anything to report."""
+    """Run the current epoch, and clear the data alarm if it is time. Returns whether Python has anything to report."""
     clock, data, consistency, t = node.clock, node.data, node.consistency, scalar(node.epoch.t)
     judge_unit(node.unit, clock)
     reset, declared = read_reset(node.reset_field, node.epoch)
@@ -262,7 +269,7 @@ def advance(node: NodeState, frame: Array, first: int, singly: bool) -> int:
 
 @entry
 def assess(watched: WatchedSensor) -> None:
-    """Bring the sensor's outlook up to date."""
+    """Bring a sensor's `Detectability` up to date, for a status."""
     begin_assessment(watched.detectability)
     _assess(watched.checks, watched.detectability)
     for i in range(watched.state.n):

@@ -1,1 +1,1 @@
-"""From checks to what a person is told: alarms, how long they stand, and their likely cause."""
+"""Alarms: `latch` raises and clears them, `drift_clearing` holds a sensor's, and `book` keeps and publishes them."""

@@ -10,21 +10,20 @@ from navwatch_protocol.messages import Alarm, Blame, Event, Incident, Kind
 
 from .findings import FINDING_ENDS
 
-STATISTICAL = ("drift", "innovation")
-"""The kinds of alarm that make an incident."""
+STATISTICAL = ("drift", "innovation")  # the kinds of alarm that make an incident
 
 
 class IncidentSummary(NamedTuple):
     """What the vehicle's incident makes of its alarms."""
 
-    culprit: str | None
-    reason: str
-    cleared: list[str]
-    devices: dict[str, str]
+    culprit: str | None  # None while it cannot be told
+    reason: str  # for that verdict, as a clause
+    cleared: list[str]  # the subjects that are shown to be sound
+    devices: dict[str, str]  # by role, those that the alarmed filters use and the quiet ones do not
 
 
 class IncidentTie:
-    """A node's tie to its vehicle's incident. This one has none."""
+    """What an alarm book needs of its vehicle's incident. This base class stands for a node that has none."""
 
     def summary(self) -> IncidentSummary:
         return IncidentSummary(None, "it has not been weighed yet", [], {})
@@ -33,10 +32,11 @@ class IncidentTie:
         return 0
 
     def open_incident(self, idle: float) -> Incident | None:
-        """In words that are true now, when the node has been silent for `idle` seconds."""
+        """The open incident, in words that are true when the node has been silent for `idle` seconds."""
         return None
 
     def reviewing(self, *, by_operator: bool = False) -> contextlib.AbstractContextManager[None]:
+        """Review the incident around the publishing of changed alarms."""
         return contextlib.nullcontext()
 
     def review(self) -> None:
@@ -45,11 +45,12 @@ class IncidentTie:
 
 
 def began(alarm: Alarm) -> float:
+    """An alarm's onset in node time, or else the time of its event."""
     return next((t for t in (alarm.onset, alarm.t) if t is not None), 0.0)
 
 
 def timestamp(now: float) -> str:
-    """Fixed width, so that timestamps sort as text."""
+    """Wall time in ISO 8601, at a fixed width so that timestamps sort as text."""
     return datetime.fromtimestamp(now, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
@@ -63,9 +64,8 @@ class AlarmBook:
     ) -> None:
         """`finding` gives what an active alarm's tests find now, if they are running."""
         self.node, self.seq = node, 0
-        self.alarms: dict[str, Alarm] = {}
-        """The last event of each subject."""
-        self.raised: dict[str, int] = {}
+        self.alarms: dict[str, Alarm] = {}  # the last event of each subject
+        self.raised: dict[str, int] = {}  # how many alarms each subject has had
         self.incident_tie = IncidentTie()
         self._emit, self._now, self._finding = emit, now, finding
 
@@ -90,7 +90,7 @@ class AlarmBook:
         return False
 
     def raise_all(self, t: float | None, findings: Iterable[tuple[str, Kind, dict[str, Any]]]) -> None:
-        """Alarms that are raised together are entered together, so that each names the others."""
+        """Raise alarms. They are entered together before any is published, so that each names the others."""
         subjects = []
         for subject, kind, finding in findings:
             shelf = self.alarms[subject].shelved_until if subject in self.alarms else None
@@ -145,7 +145,10 @@ class AlarmBook:
         return self.alarms[subject]
 
     def _in_context(self, alarm: Alarm, t: float | None) -> Alarm:
-        """An estimate cannot move before the innovations that move it, so a drift is last in a tie."""
+        """The alarm, with its age, the incident's opinion and the other alarms, as they are at node time t.
+
+        Of alarms that began together a drift is last: an estimate cannot move before the innovations that move it.
+        """
         active = sorted(self.active(), key=lambda a: (began(a), a.kind == "drift")) if alarm.active else []
         related = [other.subject for other in active if other.subject != alarm.subject]
         context: dict[str, Any] = {"related": related, "first": active[0].subject if related else None}
@@ -171,7 +174,7 @@ class AlarmBook:
 
 
 def _cause(alarm: Alarm, summary: IncidentSummary) -> str:
-    """Only the culprit's alarm sends the reader to its own subject."""
+    """The incident's verdict as sentences. Only the culprit's alarm sends the reader to its own subject."""
     if summary.culprit == alarm.subject:
         text = f" The evidence favours {alarm.subject} as the cause: {summary.reason}. {ADVICE[alarm.kind]}"
     elif summary.culprit:

@@ -1,7 +1,8 @@
-"""What keeps a drift alarm standing until the drift is gone.
+"""What keeps a drift alarm standing until the drift is gone. The rules are heuristics.
 
-The tests alone would let it go: P2 grows until any drift looks normal, and a reset filter learns the drift afresh.
-So the reference that raised the alarm is kept as the sensor's normal, and the estimate must come back to it.
+The tests alone would let it go: P2 grows until any drift looks normal, and a reset filter learns the drift afresh. So
+the reference that raised the alarm is held. The estimate must come back to it (`has_returned`) and stay there
+(`settling_time`) before the latch may clear.
 """
 
 import math
@@ -12,6 +13,7 @@ from navwatch.monitor.subjects.dynamics import propagate
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.stats.linalg import clear
 
+# What has become of the held reference: FREE with no alarm, KEPT in a usual one, or else as NOTES tell the status.
 FREE, RESET, FORGOTTEN, UNCONFIRMED, KEPT = range(5)
 NOTES = {
     RESET: "the filter was reset during the alarm, which holds until the drift is gone or a rearm",
@@ -19,21 +21,16 @@ NOTES = {
     UNCONFIRMED: "its checkpoint predates the alarm, which holds until the drift shows again or a rearm",
 }
 
-RETURN_SHARE = 1 / 3
-RETURN_SIGMAS = 3.0
-"""The estimate is back when what is left of its furthest movement is no more than that share of it, or that many of
-the filter's own sigmas, or one sigma of a healthy sensor's wander."""
-SETTLING_LAGS = 1.5
+RETURN_SHARE = 1 / 3  # the estimate is back when no more than this share of its furthest movement is left
+RETURN_SIGMAS = 3.0  # or when no more than this many of the filter's own sigmas are left
+SETTLING_LAGS = 1.5  # it must then stay back for this many of the filter's lags
 
 
 class DriftClearing(Struct):
-    kind: int = FREE
-    furthest: Vector
-    """The estimate's furthest movement from normal."""
-    swept: Vector
-    """The integral of its movement over time, since the alarm."""
-    settled: Vector
-    """Each axis's variance before any reset."""
+    kind: int = FREE  # what has become of the held reference
+    furthest: Vector  # the estimate's furthest movement from that reference, in the sensor's unit
+    swept: Vector  # that unit times s; the integral of its movement since the alarm
+    settled: Vector  # each axis's variance before any reset
 
 
 @kernel
@@ -43,7 +40,7 @@ def has_reference(clearing: DriftClearing) -> bool:
 
 @kernel
 def keep_reference(clearing: DriftClearing, sensor: SensorState) -> None:
-    """The families have just offered their references."""
+    """Start to hold the reference that the tests have just offered."""
     clearing.kind = KEPT
     clear(clearing.furthest)
     clear(clearing.swept)
@@ -52,6 +49,7 @@ def keep_reference(clearing: DriftClearing, sensor: SensorState) -> None:
 
 @kernel
 def propagate_held(clearing: DriftClearing, sensor: SensorState, was_reset: bool) -> None:
+    """Bring the held reference to the new estimate's time, and note a reset or an overflow."""
     if has_reference(clearing):
         propagate(sensor.dynamics, sensor.held.reference)
         if has_overflowed(sensor, sensor.held.reference):
@@ -68,6 +66,11 @@ def propagate_held(clearing: DriftClearing, sensor: SensorState, was_reset: bool
 
 @kernel
 def has_returned(clearing: DriftClearing, sensor: SensorState, clear_ratio: float) -> bool:
+    """Whether the estimate is back at the held reference, so that the alarm may clear.
+
+    It is when its movement along the furthest one is at most RETURN_SHARE of that, or RETURN_SIGMAS of the filter's
+    sigmas, or one sigma of a healthy sensor's wander. An alarm whose reference is not known cannot clear.
+    """
     if not has_reference(clearing):
         return clearing.kind == FREE
     if clearing.kind == KEPT:
@@ -89,6 +92,7 @@ def has_returned(clearing: DriftClearing, sensor: SensorState, clear_ratio: floa
 
 @kernel
 def _note_furthest(clearing: DriftClearing, sensor: SensorState) -> None:
+    """Keep the present movement if it is the furthest yet, in the filter's own sigmas."""
     mean, gain = sensor.held.reference.mean, 0.0
     for i in range(sensor.n):
         gain += ((sensor.x[i] - mean[i]) ** 2 - clearing.furthest[i] ** 2) / sensor.P1[i, i]
@@ -99,10 +103,10 @@ def _note_furthest(clearing: DriftClearing, sensor: SensorState) -> None:
 
 @kernel
 def settling_time(clearing: DriftClearing, sensor: SensorState) -> float:
-    """How long the estimate must stay back, since it overshoots.
+    """How many seconds the estimate must stay back, since it overshoots.
 
-    The filter's lag in following a drift is the time in which it learns as much as P1. The wait is LAGS of those,
-    or the age of the normal if that is less.
+    The filter's lag in following a drift is the time in which it learns as much as P1. The wait is SETTLING_LAGS of
+    those, or the age of the held reference if that is less.
     """
     held, learnt = sensor.held.reference, 1.0
     for i in range(sensor.n):

@@ -8,13 +8,12 @@ import numpy as np
 
 from navwatch.monitor.checks.family import ALARM, Finding, Test
 
-Fields = dict[str, Any]
-FINDING_ENDS = "times its threshold)."
-"""What follows this in a message is its age and the incident's opinion."""
+Fields = dict[str, Any]  # of an `Alarm`, by name
+FINDING_ENDS = "times its threshold)."  # in a message, the alarm's age and the incident's opinion follow this
 
 
 def alarm_fields(tests: Mapping[str, Test], confirm: int, words: Callable[[str, Test], Finding]) -> Fields:
-    """The strongest test that has confirmed its exceedance speaks for the others."""
+    """An alarm's message and numbers. The strongest test that has confirmed its exceedance speaks for the others."""
     names = [name for name, test in tests.items() if test.role == ALARM and test.run > 0]
     names.sort(key=lambda name: (tests[name].run < confirm, -tests[name].ratio))
     test = tests[names[0]]
@@ -28,7 +27,7 @@ def alarm_fields(tests: Mapping[str, Test], confirm: int, words: Callable[[str, 
 
 
 def abated(subject: str, tests: Mapping[str, Test]) -> str:
-    """For an alarm that stands while none of its tests exceeds."""
+    """The message of an alarm that stands while none of its tests exceeds."""
     name = max(tests, key=lambda name: tests[name].ratio)
     return (
         f"{subject} is within its thresholds now, but its alarm has not cleared yet "

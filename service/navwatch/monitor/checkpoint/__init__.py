@@ -14,12 +14,11 @@ from navwatch.monitor.state import NodeState
 
 from . import format1, format2
 
-VERSION = 3
+VERSION = 3  # of the checkpoints that this release writes
 
-Bases = dict[str, dict[str, list[Any]]]
-"""For `sensors` and `sources`, by name and in order: what each one's stored past is meaningless without."""
+Bases = dict[str, dict[str, list[Any]]]  # by group and subject, in order: what a stored past is meaningless without
 
-_BASES: WeakKeyDictionary[Plan, Bases] = WeakKeyDictionary()
+_BASES: WeakKeyDictionary[Plan, Bases] = WeakKeyDictionary()  # a cache
 
 
 def _bases(plan: Plan) -> Bases:
@@ -38,6 +37,7 @@ def _bases(plan: Plan) -> Bases:
 
 
 def dump(state: NodeState, plan: Plan) -> dict[str, Any]:
+    """A checkpoint of a node's state."""
     return {
         "version": VERSION,
         "bases": _bases(plan),
@@ -48,11 +48,12 @@ def dump(state: NodeState, plan: Plan) -> dict[str, Any]:
 
 
 def has_signatures(plan: Plan, stored: dict[str, Any]) -> bool:
+    """Whether a checkpoint has a history for the GLR that still holds under this plan."""
     return bool(stored.get("signatures")) and stored["bases"]["signatures"] == _bases(plan)["signatures"]
 
 
 def restore(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
-    """Raises ValueError, LookupError or TypeError if what was stored is damaged."""
+    """Load a checkpoint of any version. Raises ValueError, LookupError or TypeError if it is damaged."""
     unchanged = stored["version"] == VERSION and _listed(stored["bases"]) == _listed(_bases(plan))
     if not (unchanged and take_whole(state, stored["state"])):
         _restore_by_name(state, plan, stored)
@@ -61,10 +62,12 @@ def restore(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
 
 
 def _listed(bases: Bases) -> dict[str, list[Any]]:
+    """Bases in a form whose comparison heeds the order of subjects."""
     return {group: list(subjects.items()) for group, subjects in bases.items()}
 
 
 def _restore_by_name(state: NodeState, plan: Plan, stored: dict[str, Any]) -> None:
+    """Restore member by member. A subject whose basis has changed starts afresh."""
     if stored["version"] == 1:
         bases, saved = format1.read(stored)
     elif stored["version"] == 2:

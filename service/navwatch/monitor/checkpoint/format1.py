@@ -15,8 +15,7 @@ from navwatch.monitor.checks.regions import CALM_RATIO
 from navwatch.monitor.checks.variance import Variance
 from navwatch.monitor.subjects.sensor import RUNNING, UNSTARTED
 
-_FIXED, _ROLLING, _HELD = 0, (1, 2), 3
-"""A sensor's four references."""
+_FIXED, _ROLLING, _HELD = 0, (1, 2), 3  # the places of a sensor's four references
 _CLOCK_KEYS = ("t", "period", "seq", "boot", "epochs", "lost", "admitted", "refused_run")  # as `NodeClock` has them
 _PLANNED_KEYS = ("level", "role", "table")  # of a test's record; they come from the plan now
 

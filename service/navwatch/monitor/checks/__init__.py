@@ -1,4 +1,15 @@
-"""The tests. Each family is one file, with its state, thresholds, kernel and words, and one line below registers it."""
+"""The tests. Each family is one file, with its state, thresholds, kernel and words, and one line below registers it.
+
+cr2                                    cr2.py          Kerr's two confidence regions, from turn-on
+cr2_rolling                            ladder.py       the same, against references of doubling ages
+limit, nis, mean, whiteness, flagged   a file each, of the same name
+wishart_sum, wishart_max               wishart.py      Hajiyev's tests of the innovations' covariance
+regional_*, global_chi2, local_f,      variance.py     Wang's tests of the variance factor
+  low_variance
+component_*, measurement_*,            components.py   Wang's tests of single components and residuals
+  process_*, state_*
+signature                              signature.py    Willsky and Jones's GLR
+"""
 
 import dataclasses
 from collections.abc import Iterable
@@ -27,13 +38,13 @@ class SensorChecks(Struct):
 
 
 class InnovationChecks(Struct):
-    """Those that need only d."""
+    """The families that need only a source's d."""
 
     limit: Limit
 
 
 class WhitenedChecks(Struct):
-    """Those that need S too."""
+    """The families that need its S too."""
 
     nis: Nis
     wishart: Wishart
@@ -44,7 +55,7 @@ class WhitenedChecks(Struct):
 
 
 class OutsideChecks(Struct):
-    """Those of any subject that rest on more than its own values. They do not make it watched."""
+    """The families, for any subject, that rest on more than its own values. They do not make it watched."""
 
     signature: Signature
     flagged: Flagged
@@ -58,13 +69,15 @@ def _families(group: Any) -> dict[str, Any]:
 
 
 def _merged(table: str, *groups: type[Struct]) -> dict[str, Any]:
+    """One of the tables that `Family` declares, joined over all the families of these groups."""
     families = [family for group in groups for family in _families(group).values()]
     return {test: value for family in families for test, value in getattr(family, table).items()}
 
 
-OUTSIDE_TESTS: dict[str, Role] = _merged("TESTS", OutsideChecks)
+OUTSIDE_TESTS: dict[str, Role] = _merged("TESTS", OutsideChecks)  # each test's default role
 SENSOR_TESTS: dict[str, Role] = _merged("TESTS", SensorChecks) | OUTSIDE_TESTS | {"flagged": "advisory"}
 SOURCE_TESTS: dict[str, Role] = _merged("TESTS", InnovationChecks, WhitenedChecks) | OUTSIDE_TESTS
+# The tests that take nothing from the false-alarm budget.
 UNBUDGETED = {
     test for group in (InnovationChecks, OutsideChecks) for f in _families(group).values() for test in f.UNBUDGETED
 }
@@ -72,10 +85,12 @@ DEFAULT_SHARES: dict[str, float] = _merged("SHARES", SensorChecks, InnovationChe
 
 
 def planned(group: type[Group], setup: Any) -> Group:
+    """A group of families, each planned for one subject."""
     return group(**{name: family.planned(setup) for name, family in _families(group).items()})
 
 
 def each(*groups: Struct) -> list[Any]:
+    """All the families of these groups."""
     return [getattr(group, name) for group in groups for name in _families(group)]
 
 

@@ -31,29 +31,32 @@ from navwatch_protocol.model import Role
 from .family import HUGE, OFF, UNOBSERVABLE, Finding, SourceSetup, Test, check, warm_up
 from .innovations import SourceFamily, describe, variance_change
 
-BANKS = ("component", "measurement", "process", "state")
+BANKS = ("component", "measurement", "process", "state")  # the first part of a test's name
 COMPONENT, MEASUREMENT, PROCESS, STATE = range(4)
-BANK_TESTS = ("normal", "t", "regional_chi2", "regional_f", "global_chi2")
+BANK_TESTS = ("normal", "t", "regional_chi2", "regional_f", "global_chi2")  # and the second
 NORMAL, T, REGIONAL_CHI2, REGIONAL_F, GLOBAL_CHI2 = range(5)
 
 
 class Bank(Struct):
-    group: Fixed[int]
-    width: Fixed[int]
-    remembered: Fixed[int]
-    tests: list[Test]
-    """In the order of BANK_TESTS."""
-    count: Vector = zeros("remembered")
-    total: Vector = zeros("remembered")
-    window_total: Vector = zeros("remembered")
-    squares: Matrix
-    """For each component: its samples, the sums of their squares, and the window of those. Empty if not needed."""
-    t_table: Fixed[Vector]
-    f_table: Fixed[Vector]
-    chi2_table: Fixed[Vector]
-    G: Scratch[Matrix]
-    u: Scratch[Vector] = zeros("width")
-    """NaN where a component has no variance, and so is untestable. Empty if the bank is off."""
+    """Five tests of one group's standardised components u.
+
+    They are |u| against the normal law, and against t by the past's variance factor; the sum of u² over the window
+    against chi-square, and against F by the past; and the sum of u² over the run against chi-square.
+    """
+
+    group: Fixed[int]  # COMPONENT to STATE
+    width: Fixed[int]  # the number of components, or 0 if every test is off
+    remembered: Fixed[int]  # the same, or 0 if no test needs their past
+    tests: list[Test]  # in the order of BANK_TESTS
+    count: Vector = zeros("remembered")  # each component's number of samples
+    total: Vector = zeros("remembered")  # its sum of u² over the run
+    window_total: Vector = zeros("remembered")  # its sum of u² over the window
+    squares: Matrix  # its window of u², as a ring
+    t_table: Fixed[Vector]  # squared thresholds of `t`, by the number of past epochs
+    f_table: Fixed[Vector]  # thresholds of `regional_f`, likewise
+    chi2_table: Fixed[Vector]  # thresholds of `global_chi2`, likewise
+    G: Scratch[Matrix]  # the group's gain, a row for each component
+    u: Scratch[Vector] = zeros("width")  # NaN where a component has no variance, and so is untestable
 
     @classmethod
     def planned(cls, setup: SourceSetup, bank: str) -> Self:
@@ -82,6 +85,7 @@ class Bank(Struct):
 
 
 def pointed_at(setup: SourceSetup, bank: str) -> list[str]:
+    """The names of a bank's components."""
     if bank == "process":
         return setup.model.noise_inputs or [f"noise input {i + 1}" for i in range(len(setup.model.states))]
     return setup.model.states if bank == "state" else setup.subject.channels
@@ -98,10 +102,10 @@ class Components(SourceFamily):
         for test in BANK_TESTS
     }
 
-    banks: list[Bank]
-    noise: Scratch[Noise]
-    H: Scratch[Matrix]
-    P: Scratch[Matrix]
+    banks: list[Bank]  # in the order of BANKS
+    noise: Scratch[Noise]  # the epoch's B Q B'
+    H: Scratch[Matrix]  # the epoch's
+    P: Scratch[Matrix]  # P_prior - B Q B'
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
@@ -190,6 +194,7 @@ def _standardise(family: Components, bank: Bank, source: SourceState) -> int:
 
 @kernel
 def _remember(bank: Bank, source: SourceState, count: int) -> None:
+    """Add each u², cut off at the outlier radius, to its window and its sums."""
     for i in range(min(count, bank.remembered)):
         if math.isnan(bank.u[i]):
             continue
@@ -235,6 +240,7 @@ def _statistic(bank: Bank, source: SourceState, kind: int, i: int) -> tuple[floa
 
 @kernel
 def _check_worst(bank: Bank, source: SourceState, kind: int, count: int) -> None:
+    """Check one of a bank's tests, on the component that has the highest ratio."""
     test = bank.tests[kind]
     worst, worst_statistic, worst_threshold, testable = -1, 0.0, 1.0, False
     for i in range(count):

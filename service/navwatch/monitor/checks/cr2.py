@@ -1,7 +1,6 @@
-"""CR2 against one reference that is never renewed: the model's prior, or else the first estimate.
+"""The `cr2` test: Kerr's CR2 against one reference that is never renewed, the model's prior or the first estimate.
 
-Reference: T. H. Kerr, "Real-time failure detection: a nonlinear optimization problem that yields a two-ellipsoid
-overlap test". The comparison itself is in `regions`.
+The formula and the paper are in `regions`.
 """
 
 import math
@@ -22,18 +21,17 @@ from .drift import SensorFamily, offer_reference, record_comparison
 from .family import OFF, SensorSetup, Test
 from .regions import Comparison, Cr2Thresholds, compare, note_ratio
 
-SCHEDULE_TOLERANCE = 0.1
+SCHEDULE_TOLERANCE = 0.1  # the share by which a variance may differ from the one that a pinned schedule assumes
 
 
 class Cr2(SensorFamily):
     TESTS: ClassVar[dict[str, Role]] = {"cr2": "alarm"}
 
     cr2: Test
-    reference: Reference
-    comparison: Comparison
-    schedule: Fixed[Matrix]
-    """If one is pinned, rows of t, K1, and the variances of P1 that it assumes."""
-    off_schedule: bool = False
+    reference: Reference  # propagated to the present
+    comparison: Comparison  # the latest
+    schedule: Fixed[Matrix]  # if one is pinned, rows of t, K1, and the variances of P1 that it assumes
+    off_schedule: bool = False  # the schedule does not apply now, so the exact K1 is used
 
     @classmethod
     def planned(cls, setup: SensorSetup) -> Self:
@@ -81,7 +79,7 @@ class Cr2(SensorFamily):
 
 @kernel
 def _load_prior(sensor: SensorState, reference: Reference) -> None:
-    """States that the prior leaves out keep what they have, uncorrelated with it."""
+    """Set a reference to the model's prior. States that it leaves out keep what they have, uncorrelated with it."""
     prior = sensor.prior
     for i in range(len(prior.mean)):
         reference.mean[i] = prior.mean[i]

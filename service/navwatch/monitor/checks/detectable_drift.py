@@ -13,31 +13,27 @@ from navwatch.stats.linalg import copy, copy_vector, identity
 from .family import ALARM, HUGE, Test
 from .regions import Comparison, is_joint
 
-Z90 = 1.2815515655446004
-"""The normal quantile for a detection probability of 90%."""
-SHOWN_RATIO = 0.5
-"""The ratio from which the furthest reference is shown. Below it, the sharpest rung is, for a steady plot."""
+Z90 = 1.2815515655446004  # sigmas; the normal quantile for a detection probability of 90%
+SHOWN_RATIO = 0.5  # above this ratio the furthest reference is shown; below it the sharpest rung, for a steady plot
 
 
 class Detectability(Struct):
     """Worked out for each status, not each epoch."""
 
-    n: Fixed[int]
-    references: Fixed[int]
-    sensor: Link[SensorState]
-    shown: Reference
-    merit: float = 0.0
-    K1: float = 0.0
-    b2: Vector = zeros("n")
-    off_schedule: bool = False
-    detectable: Vector = zeros("n")
-    """For each axis, by its best reference among the tests that alarm."""
-    count: int = 0
-    deviations: Matrix = zeros("references", "n")
-    born: Vector = zeros("references")
-    rungs: Vector = zeros("references")
-    """For each of `count` references: w / sqrt(P2 - P1), NaN on an axis that has learnt nothing; birth; rung."""
-    axes: Scratch[Matrix] = zeros("n", "n")
+    n: Fixed[int]  # the number of axes
+    references: Fixed[int]  # how many there is room for
+    sensor: Link[SensorState]  # whose references they are
+    shown: Reference  # the reference to plot
+    merit: float = 0.0  # by which that was chosen
+    K1: float = 0.0  # its threshold
+    b2: Vector = zeros("n")  # sigmas squared; its threshold for each axis alone
+    off_schedule: bool = False  # a pinned schedule does not apply now
+    detectable: Vector = zeros("n")  # each axis's detectable drift, by its best reference in a test that alarms
+    count: int = 0  # how many references have been assessed
+    deviations: Matrix = zeros("references", "n")  # w / sqrt(P2 - P1) of each; NaN where nothing was learnt
+    born: Vector = zeros("references")  # s; when each was born
+    rungs: Vector = zeros("references")  # s; the age of each one's rung, or 0
+    axes: Scratch[Matrix] = zeros("n", "n")  # each axis as a direction in the canonical basis
 
     @classmethod
     def planned(cls, sensor: SensorState, references: int) -> Self:
@@ -73,7 +69,7 @@ def _smallest_drift(sensor: SensorState, K1: float, direction: Array, mu: Array,
 
 @kernel
 def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
-    """From 0 to 1, which it is for a rung in whose time the filter learns as much as it knew."""
+    """How well a reference shows a drift, from 0 to 1. It is 1 if the filter doubles what it knew in a rung's time."""
     learnt = 0.0
     for i in range(sensor.n):
         learnt += max(reference.P2[i, i] / sensor.P1[i, i] - 1, 1e-6) / sensor.n
@@ -85,7 +81,7 @@ def _sharpness(sensor: SensorState, reference: Reference, rung: float) -> float:
 def assess_reference(
     detectability: Detectability, test: Test, reference: Reference, comparison: Comparison, rung: float
 ) -> None:
-    """`comparison` is the latest comparison with the reference. `rung` is its rung's age, or 0 if it is never renewed."""
+    """Add a reference to the assessment. `rung` is its rung's age, or 0 if it is never renewed."""
     sensor, level, axes, P2 = detectability.sensor, comparison.level, detectability.axes, reference.P2
     if has_overflowed(sensor, reference):
         return

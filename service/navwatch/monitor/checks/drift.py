@@ -29,19 +29,19 @@ class SensorFamily(Family):
         raise NotImplementedError
 
     def offer(self, sensor: SensorState) -> None:
-        """A kernel: `offer_reference` the reference that the estimate is furthest from."""
+        """A kernel: call `offer_reference` with the reference that the estimate is furthest from."""
         raise NotImplementedError
 
     def assess(self, detectability: Detectability) -> None:
-        """A kernel: `assess_reference` each reference, for the status."""
+        """A kernel: call `assess_reference` with each reference, for the status."""
         raise NotImplementedError
 
     def references(self) -> int:
-        """The most that `assess` considers."""
+        """The greatest number of references that `assess` goes through."""
         return 1
 
     def words(self, name: str, test: Test, sensor: SensorState, setup: SensorSetup) -> Finding:
-        """For an alarm that the named test has raised."""
+        """The finding of a drift alarm: the axis that is most sigmas from the held reference."""
         n, held, say = sensor.n, sensor.held, shown_as(setup.subject.unit, sensor).say
         w = sensor.x[:n] - held.reference.mean[:n]
         P1, P2 = sensor.P1.diagonal()[:n], held.reference.P2.diagonal()[:n]
@@ -63,6 +63,7 @@ def shown_as(unit: str | None, state: object) -> Display:
 
 @kernel
 def record_comparison(test: Test, comparison: Comparison, t: float) -> None:
+    """Record a comparison as a check. A quiet one is unobservable if the filter has learnt nothing."""
     check(test, comparison.statistic, comparison.K1, t)
     if test.state == OK and not comparison.observable:
         test.state = UNOBSERVABLE
@@ -70,7 +71,7 @@ def record_comparison(test: Test, comparison: Comparison, t: float) -> None:
 
 @kernel
 def offer_reference(sensor: SensorState, test: Test, reference: Reference, comparison: Comparison) -> None:
-    """Make a reference the sensor's normal, unless one offered before has exceeded for longer, or by more."""
+    """Make a reference the held one, unless one offered before has exceeded for longer, or by more."""
     held = sensor.held
     if test.role == ALARM and (test.run > held.run or (test.run == held.run and comparison.ratio > held.ratio)):
         held.run, held.age, held.b2 = test.run, sensor.t - reference.born, comparison.level.b2

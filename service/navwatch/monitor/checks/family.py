@@ -17,39 +17,33 @@ from navwatch_protocol.model import Model, Role, Sensor, Source
 
 from .schedule import SensorSchedule
 
-ROLES: tuple[Role, ...] = ("off", "advisory", "alarm")
+ROLES: tuple[Role, ...] = ("off", "advisory", "alarm")  # by their codes, below
 OFF, ADVISORY, ALARM = range(3)
-STATES: tuple[State, ...] = ("no_data", "warming_up", "unobservable", "ok", "exceeded")
+STATES: tuple[State, ...] = ("no_data", "warming_up", "unobservable", "ok", "exceeded")  # by their codes, below
 NO_DATA, WARMING_UP, UNOBSERVABLE, OK, EXCEEDED = range(5)
 
-HUGE = 1e300
-"""Stands for a statistic that is infinite or not a number, so that it exceeds and can still be written as JSON."""
+HUGE = 1e300  # stands for a statistic that is infinite or NaN, so that it exceeds and can still be written as JSON
 
 
 class Test(Struct):
     """One named test of one subject: its latest check, and its record."""
 
-    role: Fixed[int]
-    level: Fixed[float]
-    """The threshold, or the factor on a tabulated one."""
-    state: int = NO_DATA
-    t: Time = 0.0
-    statistic: float = 0.0
-    threshold: float = 0.0
-    ratio: float = 0.0
-    axis: int = 0
-    """The component that gave the statistic, in tests that have several."""
-    run: int = 0
-    since: Time = 0.0
-    """How many checks running have exceeded, and from when."""
-    checks: Lasting[int] = 0
-    exceedances: Lasting[int] = 0
-    peak: float = 0.0
-    old_peak: float = 0.0
-    """The highest ratios of this peak period and the last."""
-    plot_peak: float = 0.0
-    """The highest since the last plotted point."""
-    max_ratio: float = 0.0
+    role: Fixed[int]  # OFF, ADVISORY or ALARM
+    level: Fixed[float]  # the exact threshold, or the factor on a tabulated one
+    state: int = NO_DATA  # NO_DATA to EXCEEDED
+    t: Time = 0.0  # s; when it last ran
+    statistic: float = 0.0  # of the latest check
+    threshold: float = 0.0  # of the latest check
+    ratio: float = 0.0  # statistic / threshold
+    axis: int = 0  # the component that gave the statistic, in tests that have several
+    run: int = 0  # how many checks running have exceeded
+    since: Time = 0.0  # s; when that run began
+    checks: Lasting[int] = 0  # how many there have been
+    exceedances: Lasting[int] = 0  # how many of them exceeded
+    peak: float = 0.0  # the highest ratio of this peak period
+    old_peak: float = 0.0  # the highest of the period before
+    plot_peak: float = 0.0  # the highest since the last plotted point
+    max_ratio: float = 0.0  # the highest ever
 
     def restore(self, saved: Saved) -> None:
         if self.role != OFF:
@@ -86,16 +80,15 @@ def warm_up(test: Test, t: float) -> None:
 
 
 class Allotment(NamedTuple):
-    role: Role
-    pfa: float
-    """The probability that one check exceeds on a healthy filter."""
-    per_second: float = 0.0
-    """The test's share of the budget, in false alarms. It is 0 where `pfa` was given instead."""
-    lag: int = 0
-    """If not 0, `pfa` may be spent on crossings instead: checks that exceed where the one this many before did not."""
+    """One test's role, and its part of the false-alarm budget."""
+
+    role: Role  # as the model and the settings give it
+    pfa: float  # the probability that one check exceeds on a healthy filter
+    per_second: float = 0.0  # false alarms; the test's share of the budget, or 0 where `pfa` was given instead
+    lag: int = 0  # if not 0, `pfa` may go on crossings: checks that exceed where the one this many before did not
 
     def pfa_every(self, seconds: float) -> float:
-        """For a check that is made only this often."""
+        """The Pfa for a check that is made only this often."""
         return min(max(self.pfa, self.per_second * seconds), 0.5)
 
 
@@ -106,21 +99,19 @@ Subject = TypeVar("Subject", Sensor, Source)
 class Setup(Generic[Subject]):
     """One subject as the model and the settings describe it."""
 
-    name: str
-    subject: Subject
-    model: Model
-    epoch: Epoch
-    allotted: Mapping[str, Allotment]
-    trackers: dict[str, list[PeakTracker]] = field(default_factory=dict)
-    """Those that have been made, by their key in the subject's levels."""
-    tests: dict[str, Test] = field(default_factory=dict)
-    """Those that have been made and are not off."""
+    name: str  # the subject's
+    subject: Subject  # its part of the model
+    model: Model  # the node's
+    epoch: Epoch  # the plan's
+    allotted: Mapping[str, Allotment]  # by test
+    trackers: dict[str, list[PeakTracker]] = field(default_factory=dict)  # those made so far, by their key in `levels`
+    tests: dict[str, Test] = field(default_factory=dict)  # those made so far that are not off
 
     def is_on(self, name: str) -> bool:
         return self.allotted[name].role != "off"
 
     def test(self, name: str, level: Callable[[float], float] = lambda _: 1.0) -> Test:
-        """`level` gives the threshold for a false-alarm probability."""
+        """Make and register a test. `level` gives its threshold for a false-alarm probability."""
         role, pfa, *_ = self.allotted[name]
         made = Test(role=ROLES.index(role), level=level(pfa) if self.is_on(name) else 0.0)
         if self.is_on(name):
@@ -128,11 +119,12 @@ class Setup(Generic[Subject]):
         return made
 
     def tracker(self, key: str, policy: MarginPolicy, window: float, width: int = 1) -> list[PeakTracker]:
-        """For a statistic whose threshold can be learnt or calibrated: one for each axis."""
+        """Make and register peak trackers, one an axis, for a threshold that can be learnt or calibrated."""
         self.trackers[key] = [tracker(policy, window, level) for level in self.subject.level(key, width)]
         return self.trackers[key]
 
     def table(self, name: str, thresholds: Callable[[float], Array]) -> Array:
+        """A table of thresholds at the test's Pfa, or a stand-in if the test is off."""
         return thresholds(self.allotted[name].pfa) if self.is_on(name) else np.zeros(1)
 
     @property
@@ -142,22 +134,22 @@ class Setup(Generic[Subject]):
 
 @dataclass(kw_only=True)
 class SensorSetup(Setup[Sensor]):
-    anchor_period: float | None
-    schedule: SensorSchedule | None = None
+    anchor_period: float | None  # s; the greatest age of a rung, if one is set
+    schedule: SensorSchedule | None = None  # of thresholds for `cr2`, if one is pinned
 
 
 @dataclass(kw_only=True)
 class SourceSetup(Setup[Source]):
-    window: int
-    long_window: int
-    noise: Noise
+    window: int  # epochs; M, for the tests of scatter
+    long_window: int  # epochs; N, for the tests of the mean and of whiteness
+    noise: Noise  # the plan's workspace for B Q B'
 
     @property
     def s(self) -> int:
         return len(self.subject.channels)
 
     def correlation(self, name: str) -> float:
-        """What the test is to allow for. A calibrated level has done that already."""
+        """The lag-1 correlation that a test is to allow for: none if its calibrated level has done so."""
         return 0.0 if name in self.subject.levels else self.subject.correlation
 
     def by_width(self, name: str, thresholds: Callable[[int, float], float | Array]) -> Array:
@@ -177,19 +169,16 @@ class SourceSetup(Setup[Source]):
 class Finding(NamedTuple):
     """What a confirmed exceedance looks like: which axis, how large against what was expected, and since when."""
 
-    what: str
-    axis: str | None
-    size: float
-    expected: float | None
-    onset: float
+    what: str  # the first sentence of the alarm
+    axis: str | None  # or channel, if there is one to name
+    size: float  # in the subject's unit; NaN if it has none
+    expected: float | None  # a healthy sigma, in the same unit
+    onset: float  # s
 
 
 class Family(Struct):
     """Tests that share their state."""
 
-    TESTS: ClassVar[dict[str, Role]]
-    """Each test's name and default role."""
-    SHARES: ClassVar[dict[str, float]] = {}
-    """Default weights in the false-alarm budget, where they are not 1."""
-    UNBUDGETED: ClassVar[tuple[str, ...]] = ()
-    """Tests that never run on a consistent filter, or have no law, and so take nothing from the budget."""
+    TESTS: ClassVar[dict[str, Role]]  # each test's name and default role
+    SHARES: ClassVar[dict[str, float]] = {}  # default weights in the false-alarm budget, where they are not 1
+    UNBUDGETED: ClassVar[tuple[str, ...]] = ()  # tests that have no law, or never run on a consistent filter

@@ -1,4 +1,4 @@
-"""The vehicle's own verdict that a subject is faulty or disturbed, once it has held that for two seconds."""
+"""The `flagged` test: for how long the vehicle itself has said that a subject is faulty or disturbed. A heuristic."""
 
 import math
 from typing import ClassVar, Self
@@ -10,9 +10,8 @@ from navwatch_protocol.model import Role
 
 from .family import Family, Finding, SensorSetup, SourceSetup, Test, check
 
-MIN_FLAG_TIME = 2.0
-MAX_FLAG_GAP = 1.0
-"""A flag that drops for less than this many seconds is still the same one."""
+MIN_FLAG_TIME = 2.0  # s; the threshold
+MAX_FLAG_GAP = 1.0  # s; a flag that drops for less than this is still the same one
 
 
 class Flagged(Family):
@@ -20,13 +19,12 @@ class Flagged(Family):
     UNBUDGETED: ClassVar[tuple[str, ...]] = ("flagged",)
 
     flagged: Test
-    sent: Fixed[Field]
-    on: bool = False
-    t: Time = 0.0
-    held: float = 0.0
-    """For how long it has been on, since it began."""
-    began: Time = -math.inf
-    last_on: Time = -math.inf
+    sent: Fixed[Field]  # the epoch's flag
+    on: bool = False  # as it was last sent
+    t: Time = 0.0  # s; when it was last followed
+    held: float = 0.0  # s; for how long it has been on, since it began
+    began: Time = -math.inf  # s; when it came on
+    last_on: Time = -math.inf  # s; when it was last on
 
     @classmethod
     def planned(cls, setup: SensorSetup | SourceSetup) -> Self:
@@ -40,13 +38,13 @@ class Flagged(Family):
 
 @kernel
 def is_followed(family: Flagged) -> bool:
-    """False in the usual case, that there is no flag and has lately been none."""
+    """Whether there is a flag to follow. Usually there is none, and has lately been none."""
     return family.sent.present or family.on or family.held > 0
 
 
 @kernel
 def follow_flag(family: Flagged, t: float) -> float:
-    """Returns the time since it last did. A gap in the epochs counts for no more than FLICKER."""
+    """Take in the flag, and check. Returns the seconds since the last call, up to MAX_FLAG_GAP."""
     elapsed, family.t = min(max(t - family.t, 0.0), MAX_FLAG_GAP), max(t, family.t) if family.flagged.checks else t
     if family.on:
         family.held, family.last_on = family.held + elapsed, t

@@ -23,7 +23,7 @@ class SourceFamily(Family):
         raise NotImplementedError
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        """For an alarm that the named test has raised."""
+        """The finding of an alarm that the named test has raised."""
         return describe(setup, variance_change(source))
 
     def threshold(self, name: str, setup: SourceSetup, past: int) -> float:
@@ -32,11 +32,11 @@ class SourceFamily(Family):
 
 
 class Disturbance(NamedTuple):
-    """The innovations since a change most likely began, in their own units, with each channel's healthy sigma."""
+    """The innovations since a change most likely began."""
 
-    d: Array
-    sigma: Array
-    onset: float
+    d: Array  # a row for each epoch, in the source's unit
+    sigma: Array  # each channel's when healthy
+    onset: float  # s
 
     @property
     def offset(self) -> Array:
@@ -47,11 +47,12 @@ class Disturbance(NamedTuple):
         return np.asarray(np.sqrt((self.d * self.d).mean(axis=0)))
 
     def channel(self, strength: Array) -> int:
+        """The channel on which `strength` is largest, in healthy sigmas."""
         return int(np.argmax(np.abs(strength) / self.sigma))
 
 
 def likeliest_change(source: SourceState, scores: Array) -> Disturbance:
-    """`scores` rates each tail of the ring as the one that has changed, the shortest first."""
+    """The tail of the ring that scores best as the one that has changed. `scores` has the shortest first."""
     ring = source.ring
     rows = ring.rows()[-1 - int(np.argmax(np.nan_to_num(scores))) :]
     unshrunk = ring.z[rows] * np.nan_to_num(np.sqrt(ring.nis[rows] / ring.q[rows]))[:, None]
@@ -60,7 +61,7 @@ def likeliest_change(source: SourceState, scores: Array) -> Disturbance:
 
 
 def variance_change(source: SourceState) -> Disturbance:
-    """By the likelihood of a change in variance."""
+    """The likeliest rise in variance: the k latest epochs, of variance factor f, score k (f - 1 - ln f)."""
     q = source.ring.q[source.ring.rows()[::-1]]
     lengths = np.arange(1, len(q) + 1)
     factor = np.maximum(np.cumsum(q) / (lengths * source.s * source.scale2 * learnt_scale(source)), 1.0)
@@ -70,6 +71,7 @@ def variance_change(source: SourceState) -> Disturbance:
 def describe(
     setup: SourceSetup, seen: Disturbance, how: str = "too large", *, channel: int | None = None, steady: bool = False
 ) -> Finding:
+    """Put a disturbance into words, as an offset if it is steady and as scatter if not."""
     i, say = seen.channel(seen.rms) if channel is None else channel, display(setup.subject.unit).say
     steady = steady or (len(seen.d) > 1 and abs(seen.offset[i]) > 0.9 * seen.rms[i])
     axis, size, sigma = setup.subject.channels[i], float((seen.offset if steady else seen.rms)[i]), float(seen.sigma[i])

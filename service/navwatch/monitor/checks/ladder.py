@@ -1,9 +1,9 @@
-"""CR2 against a ladder of references, so that one was always taken shortly before a drift began.
+"""The `cr2_rolling` test: CR2 against a ladder of references, so that one was taken shortly before any drift began.
 
-A later reference has swallowed part of the drift, and an earlier one has gathered more P2. So there is a rung for
-each age A = A0, 2 A0, 4 A0... It takes an anchor every A / 2, and compares with the one whose age is in [A, 1.5 A).
-Its statistic hardly changes in A / 16, so it is checked only that often, at a Pfa that is so much the larger.
-Once it exceeds, it is checked every epoch. The comparison itself is in `regions`.
+A later reference has swallowed part of the drift, and an earlier one has gathered more P2. So there is a rung for each
+age A = A0, 2 A0, 4 A0... It takes an anchor every A / 2, and compares with the one whose age is in [A, 1.5 A). Its
+statistic hardly changes in A / 16, so it is checked only that often, at a Pfa that is so much the larger. Once it
+exceeds, it is checked every epoch. The formula and Kerr's paper are in `regions`.
 """
 
 import math
@@ -24,17 +24,15 @@ from .drift import SensorFamily, offer_reference, record_comparison
 from .family import OFF, Allotment, SensorSetup, Test, warm_up
 from .regions import Comparison, Cr2Thresholds, compare, note_ratio
 
-MIN_RUNG_EPOCHS = 8
-"""No rung is younger than this many epochs."""
-MAX_RUNG_AGE = 86400.0
-CHECKS_PER_AGE = 16
-"""In the time of a rung's age."""
-MAX_ANCHOR_BYTES, PREFERRED_RUNG_AGE = 64 << 20, 600.0
-"""Bytes of anchors that a node may have. A model too large for all its rungs keeps those nearest to this age."""
+MIN_RUNG_EPOCHS = 8  # no rung is younger than this many epochs
+MAX_RUNG_AGE = 86400.0  # s
+CHECKS_PER_AGE = 16  # a quiet rung is checked this many times in the time of its age
+MAX_ANCHOR_BYTES = 64 << 20  # for one node
+PREFERRED_RUNG_AGE = 600.0  # s; a model too large for all its rungs keeps those nearest to this age
 
 
 def ages(sensor: Sensor, rate: float, period: float | None) -> list[float]:
-    """Powers of two seconds, up to a day, the period, or the age at which P2 has stopped growing."""
+    """The rungs' ages: powers of two seconds, up to a day, the period, or the age at which P2 has stopped growing."""
     oldest = min(period or MAX_RUNG_AGE, MAX_RUNG_AGE)
     if isinstance(sensor.dynamics, GaussMarkov):
         tau = sensor.dynamics.tau
@@ -50,33 +48,28 @@ def levels(sensor: Sensor, rate: float, period: float | None, allotment: Allotme
 
 
 def anchor_age(age: float, elapsed: float) -> float:
-    """That of the anchor which a rung compares with, so long after the first estimate."""
+    """The age of the anchor that a rung compares with, `elapsed` seconds after the first estimate."""
     return age + elapsed % (age / 2)
 
 
 class Rung(Struct):
-    age: Fixed[float]
-    in_use: bool = False
-    """It has an anchor, and is not idle."""
-    comparison: Comparison
+    age: Fixed[float]  # s; A
+    in_use: bool = False  # it has an anchor, and is not idle
+    comparison: Comparison  # the latest
 
 
 class Ladder(SensorFamily):
     TESTS: ClassVar[dict[str, Role]] = {"cr2_rolling": "alarm"}
-    SHARES: ClassVar[dict[str, float]] = {"cr2_rolling": 5.0}
-    """It is many tests in one."""
+    SHARES: ClassVar[dict[str, float]] = {"cr2_rolling": 5.0}  # it is many tests in one
 
-    cr2_rolling: Test
-    anchors: Anchors
-    rungs: list[Rung]
-    elapsed: float = 0.0
-    """From the anchors' start to the previous estimate."""
-    check_all: bool = False
-    exceeding: bool = False
-    reference: Scratch[Reference]
-    """Over the sensor's axes."""
-    whole: Scratch[Reference]
-    """Over all the propagated states."""
+    cr2_rolling: Test  # shows the highest of the rungs' latest ratios
+    anchors: Anchors  # shared by all the rungs
+    rungs: list[Rung]  # the youngest first
+    elapsed: float = 0.0  # s; from the anchors' start to the previous estimate
+    check_all: bool = False  # every rung is to be checked at the next estimate
+    exceeding: bool = False  # some rung exceeded at the last
+    reference: Scratch[Reference]  # an anchor propagated to the present, over the sensor's axes
+    whole: Scratch[Reference]  # the same, over all the propagated states
 
     @classmethod
     def planned(cls, setup: SensorSetup) -> Self:
@@ -105,7 +98,7 @@ class Ladder(SensorFamily):
         return len(self.rungs)
 
     def restore(self, saved: Saved) -> None:
-        """Other settings may give it other rungs, which have then yet to be checked."""
+        """Take the stored state. If other settings give other rungs, they have yet to be checked."""
         super().restore(saved)
         self.check_all |= len(saved["rungs"]) != len(self.rungs)
 
@@ -183,9 +176,10 @@ def _check_due_rungs(ladder: Ladder, sensor: SensorState) -> None:
 
 @kernel
 def _check_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
-    """A rung is idle if the epochs are too far apart for it, or the filter has learnt nothing in its time.
+    """Compare the estimate with a rung's anchor, unless the rung is idle.
 
-    The oldest never is, so that an estimate which moves for no reason is still seen.
+    It is idle if the epochs are too far apart for it, or the filter has learnt nothing in its time. The oldest never
+    is, so that an estimate which moves for no reason is still seen.
     """
     reference, A = ladder.reference, rung.age
     oldest = ladder.rungs[len(ladder.rungs) - 1].age == A or sensor.t - ladder.anchors.start < 2 * A
@@ -197,7 +191,7 @@ def _check_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
     rung.in_use = oldest
     for i in range(sensor.n):
         rung.in_use = rung.in_use or reference.P2[i, i] > cr2.MU_FLOOR * sensor.P1[i, i]
-        reference.mean[i] += sensor.outlier_shift[i]  # A young rung would take an outlier's kick for a drift.
+        reference.mean[i] += sensor.outlier_shift[i]  # A young rung would take an outlier's shift for a drift.
     rung.in_use = rung.in_use and not has_overflowed(sensor, reference)
     if rung.in_use:
         compare(sensor, reference, rung.comparison)
@@ -206,7 +200,7 @@ def _check_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> None:
 
 @kernel
 def _suspend_rungs(ladder: Ladder, sensor: SensorState) -> None:
-    """While a drift is in the estimate, no anchor may take it for normal: its end would then look like a new one."""
+    """Idle the rungs, and drop anchors that took the drift for normal: its end would look like a new drift."""
     anchors = ladder.anchors
     while anchors.count and anchors.kept[anchors.count - 1].reference.born > sensor.held.reference.born:
         drop_anchor(anchors, sensor, anchors.count - 1)
@@ -224,7 +218,7 @@ def _is_held_rung(ladder: Ladder, sensor: SensorState, rung: Rung) -> bool:
 
 @kernel
 def _compare_with_held(ladder: Ladder, sensor: SensorState) -> None:
-    """While an alarm stands, the rung that raised it keeps its anchor, or the fault would roll out of the ladder."""
+    """Give the held reference to the rung that raised the alarm, or the fault would roll out of the ladder."""
     for rung in ladder.rungs:
         if _is_held_rung(ladder, sensor, rung):
             compare(sensor, sensor.held.reference, rung.comparison)
@@ -234,6 +228,7 @@ def _compare_with_held(ladder: Ladder, sensor: SensorState) -> None:
 
 @kernel
 def _strongest(ladder: Ladder) -> int:
+    """The index of the rung in use that has the highest ratio, or -1."""
     best, ratio = -1, -1.0
     for k in range(len(ladder.rungs)):
         if ladder.rungs[k].in_use and ladder.rungs[k].comparison.ratio >= ratio:

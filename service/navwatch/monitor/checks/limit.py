@@ -1,4 +1,4 @@
-"""A fixed bound on the innovation. It sees what a variance that grows with the error would hide."""
+"""The `limit` test: the largest |d| against a fixed bound. It sees what an S that grows with the error would hide."""
 
 from typing import ClassVar, Self
 
@@ -15,7 +15,7 @@ class Limit(SourceFamily):
     TESTS: ClassVar[dict[str, Role]] = {"limit": "alarm"}
     UNBUDGETED: ClassVar[tuple[str, ...]] = ("limit",)
 
-    limit: Test
+    limit: Test  # its level is the source's `limit`, in the source's unit
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

@@ -1,6 +1,6 @@
-"""The mean of z over the long window of N, for a small steady offset, to which the Wishart tests are blind.
+"""The `mean` test, for a small steady offset, to which the Wishart tests are blind.
 
-N times its squared length is chi-square with s degrees of freedom.
+Over the long window of N epochs, |sum z|² / N is chi-square with s degrees of freedom.
 """
 
 from typing import ClassVar, Self
@@ -24,9 +24,9 @@ class Mean(SourceFamily):
     TESTS: ClassVar[dict[str, Role]] = {"mean": "alarm"}
 
     mean: Test
-    levels: Fixed[Vector]
-    tracker: Link[PeakTracker]
-    total: Vector
+    levels: Fixed[Vector]  # exact thresholds, for 1, 2... channels
+    tracker: Link[PeakTracker]  # learns the factor on them
+    total: Vector  # the sum of z over the long window
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

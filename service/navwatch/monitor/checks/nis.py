@@ -1,4 +1,4 @@
-"""The normalised innovation squared, z'z, against chi-square with s degrees of freedom.
+"""The `nis` test: the normalised innovation squared, z'z = d' inverse(S) d, is chi-square with s degrees of freedom.
 
 Reference: J.-G. Wang, "Test statistics in Kalman filtering", the local test of the whole vector.
 """
@@ -20,8 +20,8 @@ class Nis(SourceFamily):
     TESTS: ClassVar[dict[str, Role]] = {"nis": "alarm"}
 
     nis: Test
-    levels: Fixed[Vector]
-    tracker: Link[PeakTracker]
+    levels: Fixed[Vector]  # exact thresholds, for 1, 2... channels
+    tracker: Link[PeakTracker]  # learns the factor on them
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
@@ -31,7 +31,7 @@ class Nis(SourceFamily):
 
     @kernel
     def step(self, source: SourceState) -> None:
-        """Lone outliers raise no alarm, so they are not learnt from either."""
+        """Check the newest NIS. Lone outliers do not alarm, so only the least of the last three is learnt from."""
         ring = source.ring
         sustained = min(source.nis, ring.nis[row(ring, 1)], ring.nis[row(ring, 2)])
         check(self.nis, source.nis, scaled(self.tracker, sustained, self.levels[source.width - 1]), source.t)

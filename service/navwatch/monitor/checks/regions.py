@@ -1,6 +1,11 @@
 """Kerr's two-confidence-region comparison (CR2), between a sensor's estimate and one no-failure reference.
 
-In a healthy filter w = estimate - mean is N(0, P2 - P1). The two regions are disjoint when l(w) > K1.
+In a healthy filter w = estimate - mean is N(0, P2 - P1). The two regions are disjoint when l(w) > K1, where
+
+    l(w) = max over 0 < λ < 1 of λ (1 - λ) w' inverse((1 - λ) P2 + λ P1) w
+
+On one axis, l = w² / (√P1 + √P2)² and K1 = b² (√P2 - √P1) / (√P2 + √P1), for a threshold of b sigmas. Reference: T. H.
+Kerr, "Real-time failure detection: a nonlinear optimization problem that yields a two-ellipsoid overlap test".
 """
 
 import math
@@ -18,27 +23,23 @@ from navwatch.stats.linalg import copy
 
 from .family import HUGE, SensorSetup
 
-CALM_RATIO = 0.1
-"""A ratio below this (about two sigma) is taken as no sign of a fault, in estimating its onset."""
+CALM_RATIO = 0.1  # a ratio below this (about two sigma) is taken as no sign of a fault, in estimating its onset
 
 
 class Cr2Thresholds(Struct):
     """The thresholds for one false-alarm probability, and room to work in."""
 
-    n: Fixed[int]
-    b2: float
-    """Sigmas squared, for an axis that is tested alone with its share of the probability."""
-    by_width: Vector
-    """The same, where 1, 2... axes are there to share it."""
-    joint_b2: float
-    lower: Fixed[Vector]
-    upper: Fixed[Vector]
-    part: float
-    """The tables of K1, for the axes together."""
-    w: Scratch[Matrix] = zeros(1, "n")
-    mu: Scratch[Vector] = zeros("n")
-    C: Scratch[Matrix] = zeros("n", "n")
-    P2: Scratch[Matrix] = zeros("n", "n")
+    n: Fixed[int]  # the number of axes
+    b2: float  # sigmas squared, for an axis that is tested alone with 1 / n of the probability
+    by_width: Vector  # the same, where 1, 2... axes are there to share it
+    joint_b2: float  # sigmas squared, on which K1 for the axes together is based
+    lower: Fixed[Vector]  # the table of that K1, at the tabulated Pfa on one side of this one
+    upper: Fixed[Vector]  # the table on the other side
+    part: float  # how far this Pfa lies from the first to the second
+    w: Scratch[Matrix] = zeros(1, "n")  # the estimate less the reference's mean
+    mu: Scratch[Vector] = zeros("n")  # the eigenvalues of P2 relative to P1
+    C: Scratch[Matrix] = zeros("n", "n")  # for finding them
+    P2: Scratch[Matrix] = zeros("n", "n")  # the reference's, with an allowance for rounding
 
     @classmethod
     def planned(cls, setup: SensorSetup, pfa: float) -> Self:
@@ -50,28 +51,27 @@ class Cr2Thresholds(Struct):
 
 
 class Comparison(Struct):
-    """The latest at one level."""
+    """The latest comparison of the estimate with one reference."""
 
-    level: Fixed[Cr2Thresholds]
-    trackers: Link[list[PeakTracker]]
-    statistic: float = 0.0
-    K1: float = 0.0
-    ratio: float = 0.0
-    observable: bool = False
-    """Whether the filter has learnt anything since the reference was born."""
-    calm: bool = True
-    onset: Time = 0.0
-    """When the estimate ceased to be close to the reference."""
+    level: Fixed[Cr2Thresholds]  # at its Pfa
+    trackers: Link[list[PeakTracker]]  # learn the factor on each axis's threshold
+    statistic: float = 0.0  # l(w)
+    K1: float = 0.0  # its threshold
+    ratio: float = 0.0  # l(w) / K1
+    observable: bool = False  # the filter has learnt something since the reference was born
+    calm: bool = True  # the ratio is under CALM_RATIO
+    onset: Time = 0.0  # s; when the estimate ceased to be close to the reference
 
 
 @kernel
 def is_joint(sensor: SensorState) -> bool:
-    """With only variances the correlations are unknown, so each axis is tested alone."""
+    """Whether the axes are tested together. They are not if the correlations are unknown, or not trusted."""
     return sensor.width > 1 and not (sensor.diagonal or sensor.by_axis)
 
 
 @kernel
 def note_ratio(comparison: Comparison, reference: Reference, t: float) -> None:
+    """Work out the ratio and the onset, once the statistic and K1 are known."""
     ratio = comparison.statistic / comparison.K1
     comparison.ratio = ratio if ratio < HUGE else HUGE
     comparison.onset = t if comparison.calm else max(comparison.onset, reference.born)
@@ -80,6 +80,7 @@ def note_ratio(comparison: Comparison, reference: Reference, t: float) -> None:
 
 @kernel
 def compare(sensor: SensorState, reference: Reference, comparison: Comparison) -> None:
+    """Compute l(w) and K1: for the axes together, or else for the axis that has the highest ratio."""
     level = comparison.level
     w, mu, P2 = level.w[0], level.mu, level.P2
     copy(reference.P2, P2)

@@ -28,19 +28,17 @@ class Variance(SourceFamily):
         "low_variance": "off",
     }
 
-    regional_chi2: Test
-    regional_f: Test
-    global_chi2: Test
-    local_f: Test
-    low_variance: Test
-    """The lower tail of `regional_chi2`."""
-    tracker: Link[PeakTracker]
-    regional_levels: Fixed[Vector]
-    low_levels: Fixed[Vector]
-    regional_f_table: Fixed[Matrix]
-    global_chi2_table: Fixed[Matrix]
-    local_f_table: Fixed[Matrix]
-    """Thresholds, by the number of channels and then of epochs."""
+    regional_chi2: Test  # the sum of z'z over the window: chi-square with s M degrees of freedom
+    regional_f: Test  # the window's variance factor over that of all before it: F
+    global_chi2: Test  # the sum of z'z over the whole run: chi-square
+    local_f: Test  # one epoch's variance factor over that of all before it: F
+    low_variance: Test  # the lower tail of `regional_chi2`, as 1 / the window's variance factor
+    tracker: Link[PeakTracker]  # learns the factor on `regional_levels`
+    regional_levels: Fixed[Vector]  # exact thresholds of `regional_chi2`, for 1, 2... channels
+    low_levels: Fixed[Vector]  # the same for `low_variance`
+    regional_f_table: Fixed[Matrix]  # thresholds, by the number of channels and then of past epochs
+    global_chi2_table: Fixed[Matrix]  # likewise
+    local_f_table: Fixed[Matrix]  # likewise
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

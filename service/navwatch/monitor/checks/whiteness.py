@@ -1,4 +1,4 @@
-"""The correlation within disjoint pairs of neighbouring epochs over the long window, for a mistuned filter.
+"""The `whiteness` test, for a mistuned filter: the correlation within disjoint pairs of epochs over the long window.
 
 r = 2 sum z(k)'z(k - 1) / sum z'z, where the first sum takes every other k. For white z, (1 + r) / 2 has a beta law.
 """
@@ -22,12 +22,10 @@ class Whiteness(SourceFamily):
     TESTS: ClassVar[dict[str, Role]] = {"whiteness": "advisory"}
 
     whiteness: Test
-    levels: Fixed[Vector]
-    products: Vector
-    """z(k)'z(k - 1), for each row of the ring."""
-    pairs: Vector = zeros(2)
-    """The window's sums of those, over even k and over odd k."""
-    squares: float = 0.0
+    levels: Fixed[Vector]  # thresholds of |r|, for 1, 2... channels
+    products: Vector  # z(k)'z(k - 1), for each row of the ring
+    pairs: Vector = zeros(2)  # the window's sums of those, over even k and over odd k
+    squares: float = 0.0  # the window's sum of z'z
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:

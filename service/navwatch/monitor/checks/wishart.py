@@ -20,27 +20,23 @@ from navwatch_protocol.model import Role
 from .family import OFF, Finding, SourceSetup, Test, check, warm_up
 from .innovations import SourceFamily, describe, variance_change
 
-MAX_EXACT_CHANNELS = 6
-"""The largest root's thresholds are slow to work out, so a part of more channels than this is held to the whole's."""
+MAX_EXACT_CHANNELS = 6  # `wishart_max` thresholds are slow to compute, so a wider part of a source takes the whole's
 
 
 class Wishart(SourceFamily):
     TESTS: ClassVar[dict[str, Role]] = {"wishart_sum": "alarm", "wishart_max": "alarm"}
 
-    wishart_sum: Test
-    """The sum of A's elements."""
-    wishart_max: Test
-    """A's largest eigenvalue."""
-    s: Fixed[int]
-    sum_levels: Fixed[Vector]
-    max_levels: Fixed[Vector]
-    sum_tracker: Link[PeakTracker]
-    max_tracker: Link[PeakTracker]
-    total: Vector = zeros("s")
-    products: Matrix = zeros("s", "s")
-    """The window's sums of z, and of the lower triangle of z z'."""
-    A: Scratch[Matrix] = zeros("s", "s")
-    work: Scratch[Vector] = zeros("s")
+    wishart_sum: Test  # the sum of A's elements: s times chi-square with M - 1 degrees of freedom
+    wishart_max: Test  # A's largest eigenvalue, against the law of the largest root
+    s: Fixed[int]  # the number of channels
+    sum_levels: Fixed[Vector]  # exact thresholds of `wishart_sum`, for 1, 2... channels
+    max_levels: Fixed[Vector]  # the same for `wishart_max`
+    sum_tracker: Link[PeakTracker]  # learns the factor on `sum_levels`
+    max_tracker: Link[PeakTracker]  # learns the factor on `max_levels`
+    total: Vector = zeros("s")  # the window's sum of z
+    products: Matrix = zeros("s", "s")  # the window's sum of z z', in its lower triangle
+    A: Scratch[Matrix] = zeros("s", "s")  # its lower triangle
+    work: Scratch[Vector] = zeros("s")  # for the eigenvalue
 
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
@@ -87,7 +83,7 @@ class Wishart(SourceFamily):
             check(self.wishart_max, root, scaled(self.max_tracker, root, self.max_levels[width - 1]), t)
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
-        """A's top eigenvector names the channel."""
+        """The finding. For `wishart_max`, A's top eigenvector names the channel."""
         seen, z = variance_change(source), source.ring.z[source.ring.rows()[-source.window :]]
         top = np.linalg.svd(z - z.mean(axis=0), full_matrices=False)[2][0]
         return describe(setup, seen, channel=seen.channel(source.L @ top) if name == "wishart_max" else None)
@@ -95,6 +91,7 @@ class Wishart(SourceFamily):
 
 @kernel
 def _add(sums: Wishart, z: Array, sign: float) -> None:
+    """Add a z to the window's sums, or take it off with a sign of -1."""
     for i in range(len(z)):
         signed = sign * z[i]
         sums.total[i] += signed

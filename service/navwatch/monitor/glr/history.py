@@ -1,4 +1,7 @@
-"""A node's past as stretches, whose starts are the onsets that can be tried, and the one pass that weighs them all."""
+"""A node's past as segments, whose starts are the onsets that can be tried, and the one pass that fits them all.
+
+Past epochs are not stored. Each becomes a segment, and old segments are merged with no loss but the onset between.
+"""
 
 import math
 from typing import NamedTuple, Self
@@ -12,38 +15,32 @@ from navwatch.stats.thinning import remove, thinnest
 
 from .segments import RAMP, STEP, Segment, clear_evidence, fold, merge
 
-MAX_SEGMENTS = 128
-ONSET_AGE_RATIO = 1.1
-"""From one onset's age to the next. That holds for 30,000 epochs; after that the grid slowly coarsens."""
-MAX_ONSET_AGE = 86400.0
-SHAPES = ("step", "ramp", "noise")
-OVERLAP = 0.6
-"""What one difference of neighbouring samples is worth as an independent sample."""
+MAX_SEGMENTS = 128  # for one node
+ONSET_AGE_RATIO = 1.1  # from one onset's age to the next; after 30,000 epochs the grid slowly coarsens
+MAX_ONSET_AGE = 86400.0  # s
+SHAPES = ("step", "ramp", "noise")  # of a fault, in the order of the columns of `Fits`
+OVERLAP = 0.6  # what one difference of neighbouring samples is worth as an independent sample
 
 
 class Fits(Struct):
-    """For each onset, newest first, and each shape and input: twice the log likelihood ratio, and the fault's size."""
+    """The fit of each fault: a row for each onset, newest first, and a column for each shape and input."""
 
-    count: int = 0
-    z2: Matrix
-    size: Matrix
-    """A ramp's is its size now. That of noise is the factor on its sigma."""
-    sigma: Matrix
+    count: int = 0  # how many rows are filled
+    z2: Matrix  # twice the log likelihood ratio, times `History.unit`
+    size: Matrix  # in the input's unit: a ramp's is its size now; for noise, the factor on its sigma
+    sigma: Matrix  # the standard error of a step's or ramp's size
 
 
 class History(Struct):
-    segments: list[Segment]
-    order: Indices
-    """Their places in that list, oldest first, and then the free ones."""
-    starts: Times
-    count: int = 0
-    first_channel: Fixed[Indices]
-    """Where each source's channels begin among the inputs, and then where they end."""
-    unit: float = 1.0
-    """The mean of z2 on a healthy node."""
-    fits: Scratch[Fits]
-    total: Scratch[Segment]
-    work: Scratch[Segment]
+    segments: list[Segment]  # in no order
+    order: Indices  # their places in that list, oldest first, and then the free ones
+    starts: Times  # s; when each began, oldest first
+    count: int = 0  # how many are in use
+    first_channel: Fixed[Indices]  # where each source's channels begin among the inputs, and then where they end
+    unit: float = 1.0  # the mean of z2 on a healthy node
+    fits: Scratch[Fits]  # of the latest backward pass; Python gets its own from `fit_onsets`
+    total: Scratch[Segment]  # from the onset that is being tried to the present
+    work: Scratch[Segment]  # for `fold`
 
     @classmethod
     def planned(cls, n: int, first_channel: list[int], room: int) -> Self:
@@ -62,6 +59,7 @@ class History(Struct):
 
 @kernel
 def segment(history: History, k: int) -> Segment:
+    """The kth oldest segment. Number `history.count` is the first free one."""
     found: Segment = history.segments[history.order[k]]
     return found
 
@@ -75,7 +73,7 @@ def _drop(history: History, k: int) -> None:
 
 @kernel
 def append_segment(history: History, start: float, t: float) -> None:
-    """The first free stretch has been filled. Take it on, and thin the others."""
+    """Take on the first free segment, which has been filled, and thin the others."""
     history.starts[history.count] = start
     history.count += 1
     k, growth = thinnest(history.starts, history.count, t)
@@ -88,7 +86,10 @@ def append_segment(history: History, start: float, t: float) -> None:
 
 @kernel
 def backward_pass(history: History, t: float, oldest: float) -> bool:
-    """Fit every fault at each onset up to that age. False if the arithmetic has overflowed."""
+    """Fit every fault at each onset up to `oldest` seconds ago. False if the arithmetic has overflowed.
+
+    With a and c the fault's entries of r and N from that onset on, its size is a / c ± 1 / √c, and z2 = a² / c.
+    """
     total, fits = history.total, history.fits
     n, inputs = len(total.N), len(total.rough)
     clear_evidence(total)
@@ -111,7 +112,10 @@ def backward_pass(history: History, t: float, oldest: float) -> bool:
 
 @kernel
 def _fit_noise(history: History, row: int) -> None:
-    """Added noise has no signature, but it is rough, where an inertial fault is smooth. A source's channels add up."""
+    """Fit added noise to each source: z2 = sum of OVERLAP k (f - 1 - ln f), over channels of k samples and roughness f.
+
+    This is a heuristic. Noise has no signature, but it is rough, where an inertial fault is smooth.
+    """
     total, fits, bounds = history.total, history.fits, history.first_channel
     noise = 2 * len(total.rough)
     for source in range(len(bounds) - 1):
@@ -137,8 +141,8 @@ def fit_all(history: History, t: float, z2: Array, size: Array) -> bool:
 class OnsetFits(NamedTuple):
     """The caller's own copy of `Fits`, with a row for every onset."""
 
-    z2: Array
-    size: Array
+    z2: Array  # as `Fits.z2`
+    size: Array  # as `Fits.size`
 
 
 def fit_onsets(history: History, t: float) -> OnsetFits | None:

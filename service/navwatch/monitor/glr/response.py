@@ -1,4 +1,4 @@
-"""One epoch as a stretch: how each fault passes through the filter's dynamics, its innovations and its gain.
+"""One epoch as a segment: how each fault passes through the filter's dynamics, its innovations and its gain.
 
 A fault of a sensor acts on the other states as its bias state would. The gain is K = P H' inverse(R). Each source is
 whitened by its own S, and its channels are then weighted by their healthy long-run scatter.
@@ -21,38 +21,31 @@ from navwatch_protocol.model import Model, Source, square
 from .history import History, segment
 from .segments import CROSS, RAMP, STEP, Segment, clear_evidence
 
-ROUGHEST = 16.0
-"""No one difference counts for more than this, so that an outlier is not taken for noise."""
+ROUGHEST = 16.0  # no one difference counts for more roughness than this, so that an outlier is not taken for noise
 
 
 class SourceResponse(Struct):
     """What the signatures need of one source."""
 
-    s: Fixed[int]
-    n: Fixed[int]
-    width: Fixed[int]
-    first: Fixed[int]
-    """The place of its first channel among the inputs."""
-    H: Matrix
-    R: Matrix
-    has_H: bool
-    has_R: bool
-    """The model's, or else the last that were sent."""
-    long_run: Vector
-    roughness: Vector
-    """Each channel's healthy variance factors: of a long sum, and of a difference."""
-    given: Fixed[Matrix]
-    """Those two, where they are not learnt."""
-    t: Time = -math.inf
-    """When it was last weighed."""
-    outlier: Vector = zeros("width")
-    """What its last innovation added to r, if that may yet prove a lone outlier."""
-    outlier_start: Time = math.nan
-    W: Scratch[Matrix] = zeros("s", "s")
-    HP: Scratch[Matrix] = zeros("s", "n")
-    sensitivity: Scratch[Matrix] = zeros("s", "width")
-    white: Scratch[Matrix] = zeros("s", "width")
-    weights: Scratch[Vector] = zeros("s")
+    s: Fixed[int]  # the number of channels
+    n: Fixed[int]  # the number of the filter's states
+    width: Fixed[int]  # those states, and an offset and a rate for each input
+    first: Fixed[int]  # the place of its first channel among the inputs
+    H: Matrix  # the model's, or else the last that was sent
+    R: Matrix  # likewise
+    has_H: bool  # there has been one
+    has_R: bool  # likewise
+    long_run: Vector  # each channel's healthy variance factor of a long sum
+    roughness: Vector  # each channel's healthy roughness
+    given: Fixed[Matrix]  # those two as rows, for when they are not learnt
+    t: Time = -math.inf  # s; when an innovation was last added
+    outlier: Vector = zeros("width")  # what that innovation added to r, in case it proves a lone outlier
+    outlier_start: Time = math.nan  # s; the start of its segment if it was an outlier, or else NaN
+    W: Scratch[Matrix] = zeros("s", "s")  # the inverse of a Cholesky factor: of R, and then of S
+    HP: Scratch[Matrix] = zeros("s", "n")  # H P
+    sensitivity: Scratch[Matrix] = zeros("s", "width")  # what each error and fault adds to the innovation
+    white: Scratch[Matrix] = zeros("s", "width")  # W sensitivity
+    weights: Scratch[Vector] = zeros("s")  # for `add_rows`
 
     @classmethod
     def planned(cls, source: Source, first: int, n: int, width: int) -> Self:
@@ -74,19 +67,17 @@ class SourceResponse(Struct):
 
 
 class Response(Struct):
-    n: Fixed[int]
-    width: Fixed[int]
-    axes: Fixed[Indices]
-    """The state of each of the first inputs."""
-    has_F: Fixed[bool]
-    dynamics: Dynamics
-    """Of all the states, if the model gives F."""
-    P: Matrix = zeros("n", "n")
-    """The last that was sent whole."""
-    t: Time = math.nan
-    phi: Scratch[Matrix] = zeros("n", "n")
-    before: Scratch[Matrix] = zeros("n", "width")
-    """The error before the update, from all that was there after the last."""
+    """What the signatures need of the filter as a whole."""
+
+    n: Fixed[int]  # the number of its states
+    width: Fixed[int]  # those states, and an offset and a rate for each input
+    axes: Fixed[Indices]  # the state of each input that is a sensor's axis
+    has_F: Fixed[bool]  # the model gives F
+    dynamics: Dynamics  # of all the states, if it does
+    P: Matrix = zeros("n", "n")  # the last that was sent whole
+    t: Time = math.nan  # s; when the previous epoch came
+    phi: Scratch[Matrix] = zeros("n", "n")  # the transition since then
+    before: Scratch[Matrix] = zeros("n", "width")  # the error before this update, from all that the last one left
 
     @classmethod
     def planned(cls, model: Model, axes: list[int], width: int, dynamics: Dynamics) -> Self:
@@ -102,6 +93,7 @@ def is_whole(field: Field, rows: int, columns: int) -> bool:
 
 @kernel
 def _take(field: Field, out: Array) -> None:
+    """Copy a field that came in full into a matrix of its shape."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = field.values[i * out.shape[1] + j]
@@ -109,7 +101,7 @@ def _take(field: Field, out: Array) -> None:
 
 @kernel
 def begin_segment(response: Response, epoch: Epoch, t: float, out: Segment) -> None:
-    """Carry the error to t. An epoch with no transition is taken to have had none."""
+    """Start a segment whose Psi carries the error to t. An epoch with no transition is taken to have had none."""
     n, inputs, phi, before = epoch.states, len(out.rough), response.phi, response.before
     if is_whole(epoch.P, n, n):
         _take(epoch.P, response.P)
@@ -136,7 +128,7 @@ def begin_segment(response: Response, epoch: Epoch, t: float, out: Segment) -> N
 
 @kernel
 def _read_matrices(aid: SourceResponse, source: SourceState) -> bool:
-    """If so, W is the inverse of the Cholesky factor of R, over the channels that are there."""
+    """Take in H and R. If both are usable, set W from R, over the channels that are there, and return True."""
     if is_whole(source.sent_H, source.s, source.epoch.states):
         _take(source.sent_H, aid.H)
         aid.has_H = True
@@ -155,7 +147,7 @@ def _read_matrices(aid: SourceResponse, source: SourceState) -> bool:
 
 @kernel
 def _fill_sensitivity(response: Response, aid: SourceResponse, source: SourceState, out: Segment) -> None:
-    """Fill `sensitivity`, which is what each error and fault adds to the innovation."""
+    """Fill `sensitivity` and `HP`, with zeros for absent channels."""
     n, inputs, sensitivity = response.n, len(out.rough), aid.sensitivity
     multiply(aid.H, response.before, sensitivity)
     multiply(aid.H, response.P, aid.HP)
@@ -171,7 +163,7 @@ def _fill_sensitivity(response: Response, aid: SourceResponse, source: SourceSta
 
 @kernel
 def _apply_gain(aid: SourceResponse, out: Segment) -> None:
-    """Psi <- Psi - K seen, where K = (W H P)' W."""
+    """Psi <- Psi - K sensitivity, where K = (W H P)' W."""
     multiply(aid.W, aid.sensitivity, aid.white)
     for k in range(len(out.Psi)):
         for j in range(len(aid.W)):
@@ -183,6 +175,7 @@ def _apply_gain(aid: SourceResponse, out: Segment) -> None:
 
 @kernel
 def _add_evidence(aid: SourceResponse, source: SourceState, unit: float, out: Segment) -> None:
+    """With u = inverse(L) sensitivity, add u'z to r and u'u to N, weighted by channel. Note the roughness too."""
     n, inputs, u, ring = len(out.N), len(out.rough), aid.white, source.ring
     copy(source.L, aid.W)
     invert_lower(aid.W)
@@ -210,7 +203,7 @@ def _add_evidence(aid: SourceResponse, source: SourceState, unit: float, out: Se
 
 @kernel
 def _withdraw_outlier(aid: SourceResponse, source: SourceState, history: History) -> None:
-    """An outlier that stayed alone would pass for a small step at its time, for long after."""
+    """Take the last outlier out of r if it stayed alone, or it would long pass for a small step at its time."""
     for k in range(history.count if source.nis <= source.radius2 else 0):
         if history.starts[k] == aid.outlier_start:
             r = segment(history, k).r
@@ -221,7 +214,7 @@ def _withdraw_outlier(aid: SourceResponse, source: SourceState, history: History
 
 @kernel
 def add_innovation(response: Response, aid: SourceResponse, source: SourceState, history: History) -> None:
-    """Take a source's new innovation into the first free stretch."""
+    """Take a source's new innovation into the first free segment."""
     out = segment(history, history.count)
     if math.isfinite(aid.outlier_start):
         _withdraw_outlier(aid, source, history)

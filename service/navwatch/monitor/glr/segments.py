@@ -1,8 +1,8 @@
-"""The evidence in a stretch of epochs about any fault that was present at its start.
+"""The evidence in a span of epochs about any fault that was present at its start.
 
-The filter's n error states are followed by an offset for each input (a sensor's axis or a source's channel), and
-then by a rate for each. The filter has no gain on these, so the rows of Psi below the nth are known: an offset grows
-by its rate. Faults are weighed one at a time, so of the rows of N below the nth only each input's own are kept.
+The filter's n error states are followed by an offset for each input (a sensor's axis or a source's channel), and then
+by a rate for each. The filter has no gain on these, so the rows of Psi below the nth are known: an offset grows by its
+rate. Faults are weighed one at a time, so of the rows of N below the nth only each input's own are kept.
 """
 
 from typing import Self
@@ -13,20 +13,19 @@ from navwatch.compiled import Matrix, Struct, Vector
 from navwatch.compiled.jit import Array, kernel
 from navwatch.stats.linalg import add_rows, clear, copy, copy_vector, fill
 
-STEP, CROSS, RAMP = range(3)
-"""Rows of `own`: N at (offset, offset), (offset, rate) and (rate, rate)."""
+STEP, CROSS, RAMP = range(3)  # rows of `own`: N at (offset, offset), (offset, rate) and (rate, rate)
 
 
 class Segment(Struct):
-    span: float = 0.0
-    Psi: Matrix
-    """The error at its end, from all that was there at its start."""
-    N: Matrix
-    own: Matrix
-    r: Vector
-    samples: Vector
-    rough: Vector
-    """For each channel: its samples, and the sum of their squared differences, each 1 on average when healthy."""
+    """A span of epochs, summarised. In its sums, G is an innovation's sensitivity to what was there at the start."""
+
+    span: float = 0.0  # s
+    Psi: Matrix  # the filter's error at its end, from all that was there at its start
+    N: Matrix  # the information, sum G' inverse(S) G: its first n rows
+    own: Matrix  # each input's own entries of N
+    r: Vector  # the score, sum G' inverse(S) d
+    samples: Vector  # for each channel, how many differences of neighbouring z it has
+    rough: Vector  # the sum of their roughness, each 1 on average when healthy
 
     @classmethod
     def blank(cls, n: int, inputs: int) -> Self:
@@ -46,7 +45,7 @@ def clear_evidence(segment: Segment) -> None:
 
 @kernel
 def _times_transition(rows: Array, first: Segment, out: Array) -> None:
-    """out <- rows times the whole of the first stretch's Psi."""
+    """out <- rows times the whole of the first segment's Psi."""
     n, inputs, Psi = len(rows), len(first.rough), first.Psi
     for i in range(n):
         for j in range(n):
@@ -58,7 +57,7 @@ def _times_transition(rows: Array, first: Segment, out: Array) -> None:
 
 @kernel
 def fold(first: Segment, later: Segment, out: Segment, work: Segment) -> None:
-    """r = r1 + Psi1' r2 and N = N1 + Psi1' N2 Psi1. `out` may be either of the two."""
+    """Join two segments' evidence: r = r1 + Psi1' r2 and N = N1 + Psi1' N2 Psi1. `out` may be either of the two."""
     n, inputs, Psi, span, M = len(first.Psi), len(first.rough), first.Psi, first.span, work.Psi
     _times_transition(later.N, first, M)
     copy_vector(first.r, work.r)
@@ -87,7 +86,7 @@ def fold(first: Segment, later: Segment, out: Segment, work: Segment) -> None:
 
 @kernel
 def merge(first: Segment, later: Segment, work: Segment) -> None:
-    """Make a stretch take in the one that follows it. Nothing is lost but the onset between them."""
+    """Make a segment take in the one that follows it. Nothing is lost but the onset between them."""
     fold(first, later, first, work)
     _times_transition(later.Psi, first, work.Psi)
     copy(work.Psi, first.Psi)

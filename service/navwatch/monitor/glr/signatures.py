@@ -19,8 +19,7 @@ from navwatch_protocol.model import Model
 from .history import MAX_SEGMENTS, History, append_segment, segment
 from .response import Response, SourceResponse, begin_segment, is_whole
 
-MAX_HISTORY_BYTES = 16 << 20
-"""Bytes of history that a node may have. A larger model goes without signatures."""
+MAX_HISTORY_BYTES = 16 << 20  # for one node; a larger model goes without signatures
 
 
 def inputs(model: Model) -> list[tuple[str, str]]:
@@ -35,21 +34,17 @@ def has_room(model: Model) -> bool:
 
 
 class Signatures(Struct):
-    on: Fixed[bool]
-    possible: Fixed[bool]
-    has_F: Fixed[bool]
-    has_gain: Fixed[bool]
-    """Whether the model gives F, and H and R for some source."""
-    wanted: bool = False
-    """The matrices have come, and there is no room for them yet."""
-    history: History
-    response: Response
-    aids: list[SourceResponse]
-    shapes: Learner
-    """With a gauge for the steps and ramps of each input."""
-    noises: Learner
-    """With a gauge for each source."""
-    checked: Time = -math.inf
+    on: Fixed[bool]  # there is room for them in this layout
+    possible: Fixed[bool]  # the model is small enough to be given that room
+    has_F: Fixed[bool]  # the model gives F
+    has_gain: Fixed[bool]  # the model gives H and R for some source
+    wanted: bool = False  # the matrices have come, and there is no room for them yet
+    history: History  # the past, as segments
+    response: Response  # of the filter's errors to each fault
+    aids: list[SourceResponse]  # one for each source
+    shapes: Learner  # with a peak tracker for the steps and ramps of each input
+    noises: Learner  # with a peak tracker for each source
+    checked: Time = -math.inf  # s; when the `signature` test last ran
 
     @classmethod
     def planned(cls, model: Model, noise: Noise, *, on: bool, learns: bool) -> Self:
@@ -85,6 +80,7 @@ def request_history(signatures: Signatures, epoch: Epoch, source: SourceState) -
 
 @kernel
 def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
+    """Begin this epoch's segment."""
     response, out = signatures.response, segment(signatures.history, signatures.history.count)
     if not response.t <= t:
         response.t = t
@@ -93,7 +89,7 @@ def open_epoch(signatures: Signatures, epoch: Epoch, t: float) -> None:
 
 @kernel
 def close_epoch(signatures: Signatures, t: float) -> None:
-    """An epoch whose matrices are not finite is left out, or it would spoil every onset before it."""
+    """Add this epoch's segment to the history, unless it is not finite: that would spoil every onset before it."""
     new, usable = segment(signatures.history, signatures.history.count), True
     for k in range(len(new.Psi)):
         for j in range(len(new.r)):

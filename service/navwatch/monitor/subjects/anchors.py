@@ -15,31 +15,25 @@ from .sensor import SensorState, reanchor, reanchor_reset_axes
 
 
 class Anchor(Struct):
-    reference: Reference
-    t: Time = 0.0
-    """When the reference's mean and P2 hold."""
-    onward: Step
-    """To the next anchor, or to the present. Empty with independent axes."""
-    slot: float = 0.0
-    """When it was due to be taken, in seconds after `Anchors.start`."""
-    rung: float = 0.0
-    """The greatest age that it may be asked for."""
+    reference: Reference  # the estimate as it was taken
+    t: Time = 0.0  # s; when the reference's mean and P2 hold
+    onward: Step  # to the next anchor, or to the present; empty with independent axes
+    slot: float = 0.0  # s after `Anchors.start`; when it was due to be taken
+    rung: float = 0.0  # s; the greatest age that it may be asked for
 
 
 class Anchors(Struct):
-    m: Fixed[int]
-    kept: list[Anchor]
-    count: int = 0
-    """How many are in use, the oldest first."""
-    start: Time = 0.0
+    m: Fixed[int]  # the number of states that are propagated
+    kept: list[Anchor]  # the oldest first
+    count: int = 0  # how many of them are in use
+    start: Time = 0.0  # s; when the first was taken
 
-    step: Scratch[Step]
-    reached: Scratch[int] = 0
-    G: Scratch[Matrix] = zeros("m", "m")
-    Q: Scratch[Matrix] = zeros("m", "m")
-    """From anchor number `reached` to the present: the transition and the noise, in as many rows as are wanted."""
-    work: Scratch[Matrix] = zeros("m", "m")
-    more_work: Scratch[Matrix] = zeros("m", "m")
+    step: Scratch[Step]  # from one anchor to the present, with independent axes
+    reached: Scratch[int] = 0  # the anchor that has been looked back to since `rewind`
+    G: Scratch[Matrix] = zeros("m", "m")  # the transition from it to the present, in as many rows as are wanted
+    Q: Scratch[Matrix] = zeros("m", "m")  # the noise over the same time
+    work: Scratch[Matrix] = zeros("m", "m")  # for products
+    more_work: Scratch[Matrix] = zeros("m", "m")  # for products
 
     @classmethod
     def planned(cls, room: int, m: int, independent: bool) -> Self:
@@ -47,7 +41,7 @@ class Anchors(Struct):
         return cls(m=m, kept=kept, step=Step.none(m))
 
     def restore(self, saved: Saved) -> None:
-        """Other settings may give it other room. The oldest anchors are then the ones to go."""
+        """Take the stored anchors. If other settings give less room, the oldest are the ones to go."""
         used = saved["kept"][: saved["count"]][-len(self.kept) :]
         self.count, self.start = len(used), saved["start"]
         for own, stored in zip(self.kept, used, strict=False):
@@ -74,6 +68,7 @@ def follow_step(anchors: Anchors, sensor: SensorState) -> None:
 
 @kernel
 def take_anchor(anchors: Anchors, sensor: SensorState, slot: float, rung: float) -> None:
+    """Keep the present estimate, less any outlier's shift, as the youngest anchor."""
     if anchors.count == len(anchors.kept):
         drop_anchor(anchors, sensor, 0)
     one = anchors.kept[anchors.count]
@@ -87,6 +82,7 @@ def take_anchor(anchors: Anchors, sensor: SensorState, slot: float, rung: float)
 
 @kernel
 def drop_anchor(anchors: Anchors, sensor: SensorState, index: int) -> None:
+    """Remove an anchor. The one before it takes over its onward step."""
     if index > 0 and sensor.dynamics.kind != INDEPENDENT:
         append_step(sensor.dynamics, anchors.kept[index - 1].onward, anchors.kept[index].onward)
     anchors.count -= 1
@@ -130,6 +126,7 @@ def propagate_anchor(anchors: Anchors, sensor: SensorState, age: float, out: Ref
 
 @kernel
 def _multiply_back(anchors: Anchors, index: int, out: Reference) -> None:
+    """Extend G and Q back to an anchor, and set `out` to G mean and G P2 G' + Q."""
     rows = len(out.mean)
     G, work = anchors.G[:rows], anchors.work[:rows]
     if anchors.reached == anchors.count:

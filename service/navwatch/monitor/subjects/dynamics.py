@@ -13,17 +13,15 @@ from navwatch.monitor.intake.validation import NON_FINITE, TRANSITION, Flaw, has
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 from navwatch_protocol.model import GaussMarkov, Linear, Model, RandomWalk, Sensor, square
 
-INDEPENDENT, LINEAR, REPORTED = range(3)
-"""A random walk and a Gauss-Markov drift have independent axes, and so a closed form over any time."""
-MAX_DOUBLINGS = 64
-"""Dynamics that need more are absurd for the step. They come out as not finite, and are reported as that."""
+INDEPENDENT, LINEAR, REPORTED = range(3)  # kinds of dynamics: diagonal F, any constant F, or phi and Q in each epoch
+MAX_DOUBLINGS = 64  # of a step in discretising; dynamics that need more come out, and are reported, as not finite
 
 
 class Step(Struct):
-    """The transition and the noise over some stretch of time."""
+    """The dynamics over one span of time."""
 
-    phi: Matrix
-    Q: Matrix
+    phi: Matrix  # the transition matrix
+    Q: Matrix  # the covariance of the process noise
 
     @classmethod
     def none(cls, size: int) -> Self:
@@ -33,9 +31,9 @@ class Step(Struct):
 class Reference(Struct):
     """What the states would be with no failure, given only what was known when it was born."""
 
-    mean: Vector
-    P2: Matrix
-    born: Time = 0.0
+    mean: Vector  # in the sensor's unit
+    P2: Matrix  # its covariance
+    born: Time = 0.0  # s; when it started from an estimate or the prior
 
     @classmethod
     def blank(cls, size: int) -> Self:
@@ -43,25 +41,23 @@ class Reference(Struct):
 
 
 class Dynamics(Struct):
-    kind: Fixed[int]
-    m: Fixed[int]
-    order: Fixed[Indices]
-    """The places among the model's states of those that are propagated, the sensor's own first."""
-    F: Fixed[Matrix]
-    Qc: Fixed[Matrix] = zeros("m", "m")
-    step: Step
-    """From the sensor's previous estimate to `t`."""
-    t: Time = 0.0
-    span: float = 0.0
-    """The length of the last step."""
-    gathering: bool = False
-    """Epochs have reported steps since the last estimate."""
-    last_noise: float = 0.0
-    noise: Scratch[Noise]
-    latest: Scratch[Step]
-    A: Scratch[Matrix] = zeros("m", "m")
-    B: Scratch[Matrix] = zeros("m", "m")
-    C: Scratch[Matrix] = zeros("m", "m")
+    """The model dx/dt = F x + noise, or the reported one, and the step that it gives to the latest estimate."""
+
+    kind: Fixed[int]  # INDEPENDENT (a random walk or a Gauss-Markov drift), LINEAR or REPORTED
+    m: Fixed[int]  # the number of states that are propagated
+    order: Fixed[Indices]  # their places among the model's states, the sensor's own first
+    F: Fixed[Matrix]  # 1/s
+    Qc: Fixed[Matrix] = zeros("m", "m")  # unit²/s; the spectral density of the noise
+    step: Step  # from the sensor's previous estimate to `t`
+    t: Time = 0.0  # s; where that step ends
+    span: float = 0.0  # s; the length of the last step
+    gathering: bool = False  # epochs have reported steps since the last estimate
+    last_noise: float = 0.0  # the trace of the last reported Q, over the sensor's axes
+    noise: Scratch[Noise]  # the epoch's B Q B'
+    latest: Scratch[Step]  # the epoch's phi and Q, over the m states
+    A: Scratch[Matrix] = zeros("m", "m")  # for products
+    B: Scratch[Matrix] = zeros("m", "m")  # for products
+    C: Scratch[Matrix] = zeros("m", "m")  # for products
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, noise: Noise) -> Self:
@@ -85,6 +81,7 @@ class Dynamics(Struct):
 
     @classmethod
     def of(cls, F: list[list[float]] | None, noise: Noise) -> Self:
+        """The dynamics of a whole filter's errors, with no noise."""
         m = len(F or ())
         step, latest, rates = Step.none(m), Step.none(m), np.reshape(F or [], (m, m))
         return cls(kind=LINEAR, m=m, order=np.arange(m), F=rates, step=step, noise=noise, latest=latest)
@@ -113,7 +110,7 @@ def _propagate_covariance(dynamics: Dynamics, step: Step, P: Array) -> None:
 
 @kernel
 def append_step(dynamics: Dynamics, step: Step, later: Step) -> None:
-    """Make a step take in the one that follows it, which may be itself."""
+    """Extend a step by the later one, which may be itself: phi <- phi2 phi, Q <- phi2 Q phi2' + Q2."""
     _propagate_covariance(dynamics, later, step.Q)
     multiply(later.phi, step.phi, dynamics.A)
     copy(dynamics.A, step.phi)
@@ -121,7 +118,7 @@ def append_step(dynamics: Dynamics, step: Step, later: Step) -> None:
 
 @kernel
 def propagate_diagonal(step: Step, reference: Reference, out: Reference) -> None:
-    """For independent axes. `out` may be the reference itself."""
+    """out <- the reference after a step whose phi is diagonal. `out` may be the reference itself."""
     phi, n = step.phi, len(out.mean)
     for i in range(n):
         out.mean[i] = phi[i, i] * reference.mean[i]
@@ -131,7 +128,7 @@ def propagate_diagonal(step: Step, reference: Reference, out: Reference) -> None
 
 @kernel
 def propagate(dynamics: Dynamics, reference: Reference) -> None:
-    """From the previous estimate to this one."""
+    """Bring a reference from the previous estimate's time to this one's."""
     step = dynamics.step
     if dynamics.kind == INDEPENDENT:
         propagate_diagonal(step, reference, reference)
@@ -143,13 +140,14 @@ def propagate(dynamics: Dynamics, reference: Reference) -> None:
 
 @kernel
 def reset_step(step: Step) -> None:
+    """Make it the step over no time: phi = I, Q = 0."""
     identity(step.phi)
     fill(step.Q, 0.0)
 
 
 @kernel
 def discretise_diagonal(dynamics: Dynamics, dt: float, step: Step) -> None:
-    """For independent axes."""
+    """The step over dt for independent axes: phi = exp(f dt), Q = Qc (phi² - 1) / 2f, or Qc dt if f = 0."""
     for i in range(len(step.phi)):
         f = dynamics.F[i, i]
         change = math.expm1(f * dt) if f else 0.0
@@ -207,6 +205,7 @@ def step_to(dynamics: Dynamics, t: float) -> None:
 
 @kernel
 def _read_step(dynamics: Dynamics, epoch: Epoch, flaw: Flaw) -> bool:
+    """Fill `latest` from the epoch's phi and Q. Returns whether they are usable."""
     order, latest, m = dynamics.order, dynamics.latest, dynamics.m
     if not (has_shape(flaw, epoch.phi, m, TRANSITION) and read_noise(dynamics.noise, epoch, flaw)):
         return False

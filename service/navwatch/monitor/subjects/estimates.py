@@ -24,6 +24,7 @@ from .sensor import AFRESH, FROM_PRIOR, RUNNING, UNSTARTED, SensorState, predict
 
 @kernel
 def _read(sensor: SensorState) -> bool:
+    """Copy the epoch's x and P into the sensor's state. False if they are flawed or not fresh."""
     epoch, flaw, order, n = sensor.epoch, sensor.flaw, sensor.dynamics.order, sensor.n
     if not (has_shape(flaw, epoch.x, epoch.states, VECTOR) and has_shape(flaw, epoch.P, epoch.states, SQUARE)):
         return False
@@ -69,7 +70,7 @@ def _pick_axes(sensor: SensorState) -> int:
 
 @kernel
 def _is_fresh(sensor: SensorState) -> bool:
-    """A running filter changes x or P, though a rounded x may rest on one step. A reset may zero x."""
+    """Whether the estimate is news. A running filter changes x or P, but a rounded x may rest, and a reset zero it."""
     timing, P1 = sensor.timing, sensor.sent.P2
     timing.latest = FRESH
     if sensor.resolution > 0 or sensor.phase != RUNNING:
@@ -88,7 +89,7 @@ def _is_fresh(sensor: SensorState) -> bool:
 
 @kernel
 def _coast(sensor: SensorState) -> None:
-    """An absent axis goes on as one that nothing measures, so that its references still hold when it is back."""
+    """Propagate each absent axis with no measurement, so that its references still hold when it is back."""
     for i in range(sensor.n):
         if sensor.absent[i]:
             for j in range(len(sensor.x)):
@@ -98,6 +99,7 @@ def _coast(sensor: SensorState) -> None:
 
 @kernel
 def note_absent_axes(sensor: SensorState) -> None:
+    """Record each absent axis as a flaw."""
     epoch, order = sensor.epoch, sensor.dynamics.order
     for i in range(sensor.n):
         if sensor.absent[i]:
@@ -106,6 +108,7 @@ def note_absent_axes(sensor: SensorState) -> None:
 
 @kernel
 def _start(sensor: SensorState, t: float) -> None:
+    """Choose whether the references start from the model's prior, or from this first estimate."""
     dynamics = sensor.dynamics
     # One reported step cannot carry a prior over an unknown number of them.
     bridged = sensor.epoch.phi.present and (dynamics.span > 0 or t - sensor.prior_t <= 10)
@@ -118,7 +121,7 @@ def _start(sensor: SensorState, t: float) -> None:
 
 @kernel
 def read_estimate(sensor: SensorState, t: float) -> bool:
-    """Take in the epoch. True if it has a usable estimate, to which the dynamics' step then leads."""
+    """Take in the epoch. Returns whether it has a usable estimate, to which the dynamics' step then leads."""
     epoch, dynamics = sensor.epoch, sensor.dynamics
     usable = (epoch.x.present or epoch.P.present) and _read(sensor)
     starting = usable and sensor.phase == UNSTARTED

@@ -1,7 +1,7 @@
-"""Whether the filter can see each of a sensor's axes now.
+"""Whether the filter can see each of a sensor's axes now. A heuristic.
 
-What a reference shows was learnt may have been learnt long ago. An axis is in sight only while measurements are
-still taking variance off it.
+A reference may show learning that is long past. So an axis counts as observable only while measurements are still
+reducing its variance: by one counted gain in every few usual intervals, or fast enough to keep up with the noise.
 """
 
 from typing import Self
@@ -15,23 +15,19 @@ from navwatch.stats.cr2 import MU_FLOOR
 
 from .sensor import RUNNING, SensorState, is_restarting
 
-MIN_VARIANCE_GAIN = MU_FLOOR - 1
-"""The share of P1 that must be learnt for it to count."""
-PATIENCE_INTERVALS = 5
-"""An axis is lost after this many of its usual intervals between lessons."""
-MAX_VARIANCE_DEBT = 0.2
-"""Variance that grows with no noise to explain it is set against later learning, up to this share of P1."""
+MIN_VARIANCE_GAIN = MU_FLOOR - 1  # the share of P1 that measurements must take off, to count as a gain
+PATIENCE_INTERVALS = 5  # an axis is lost after this many of its usual intervals between gains
+MAX_VARIANCE_DEBT = 0.2  # share of P1; growth that no noise explains is set against later gains, up to this
 
 
 class Observability(Struct):
-    t: Times
-    interval: Vector
-    """For each axis: when its last lesson ended, and the usual time between them."""
-    learnt: Vector
-    added: Vector
-    """Since then: the variance that measurements have taken off it, and that noise has put on."""
-    gained: Times
-    """The last epoch at which they took off a fair part of what it put on."""
+    """Each array has one entry for each axis."""
+
+    t: Times  # s; when the last gain was counted
+    interval: Vector  # s; the usual time between gains
+    learnt: Vector  # the variance that measurements have taken off since then
+    added: Vector  # the variance that process noise has put on since then
+    gained: Times  # s; the last epoch at which they took off over half of what it put on
 
     @classmethod
     def planned(cls, n: int) -> Self:
@@ -40,6 +36,7 @@ class Observability(Struct):
 
 @kernel
 def note_gain(observability: Observability, sensor: SensorState) -> None:
+    """Add up the variance that this estimate's measurements took off each axis."""
     learnt, added, interval = observability.learnt, observability.added, observability.interval
     for i in range(sensor.n):
         if is_restarting(sensor, i):
@@ -61,6 +58,7 @@ def note_gain(observability: Observability, sensor: SensorState) -> None:
 
 @kernel
 def is_observable(observability: Observability, sensor: SensorState, i: int) -> bool:
+    """Whether axis i has had a recent gain, or keeps up with the noise, as a settled filter with slow gains does."""
     patience = max(STALE_SECONDS, PATIENCE_INTERVALS * observability.interval[i])
     learnt, added = observability.learnt[i], observability.added[i]
     keeping_up = sensor.t - observability.gained[i] <= patience and learnt > 0.5 * added > 0

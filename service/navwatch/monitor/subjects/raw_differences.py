@@ -11,23 +11,21 @@ from navwatch.monitor.intake.fields import Field
 from navwatch.monitor.intake.validation import VECTOR, Flaw, has_shape
 from navwatch.stats.thinning import remove, thinnest
 
-MAX_SPANS = 40
-NOISE_SAMPLES = 60
-"""The noise is that of about this many of the latest samples."""
-MIN_SAMPLES = 3
+MAX_SPANS = 40  # the past is kept as sums over this many spans of time, which grow longer with age
+NOISE_SAMPLES = 60  # the noise is that of about this many of the latest samples
+MIN_SAMPLES = 3  # on each side of a change
 
 
 class Differences(Struct):
-    n: Fixed[int]
-    sent: Fixed[Field]
-    order: Indices
-    starts: Times = zeros(MAX_SPANS)
-    count: int = 0
-    sums: Matrix
-    """For each piece, by axis, and then its number of samples."""
-    samples: int = 0
-    latest: Matrix = zeros(2, "n")
-    variance: Vector = zeros("n")
+    n: Fixed[int]  # the number of axes
+    sent: Fixed[Field]  # the epoch's `difference`, in the sensor's unit
+    order: Indices  # each span's row of `sums`, oldest first, and then the free rows
+    starts: Times = zeros(MAX_SPANS)  # s; when each span began
+    count: int = 0  # how many spans are in use
+    sums: Matrix  # for each span: the sum on each axis, and then its number of samples
+    samples: int = 0  # how many have ever come
+    latest: Matrix = zeros(2, "n")  # the last two, the newer first
+    variance: Vector = zeros("n")  # of one sample, from the differences of neighbours
 
     @classmethod
     def planned(cls, sent: Field, n: int) -> Self:
@@ -36,7 +34,7 @@ class Differences(Struct):
 
 @kernel
 def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
-    """Each sample is the median of the last three, so that a jolt is left out."""
+    """Add the epoch's difference to the past, as the median of the last three, so that a jolt is left out."""
     n, values, span = past.n, past.sent.values, past.sums[past.order[past.count]]
     if not has_shape(flaw, past.sent, n, VECTOR):
         return
@@ -63,12 +61,12 @@ def note_difference(past: Differences, flaw: Flaw, t: float) -> None:
 
 
 class Change(NamedTuple):
-    size: float
-    sigma: float
+    size: float  # in the sensor's unit
+    sigma: float  # its standard error
 
 
 def change(past: Differences, axis: int, before: float, after: float, t: float) -> Change | None:
-    """From the time before `before` to that after `after`. None if either has too few samples."""
+    """The mean difference after time `after`, less that before `before`. None if either has too few samples."""
     starts, sums = past.starts[: past.count], past.sums[past.order[: past.count]]
     ends = np.append(starts[1:], t)
     earlier = (ends <= before) & (ends > before - 4 * (t - before))

@@ -18,91 +18,68 @@ from navwatch_protocol.model import Model, Sensor, square
 
 from .dynamics import INDEPENDENT, Dynamics, Reference, propagation_order
 
-RESET_VARIANCE_GROWTH = 1.1
-"""P1 must pass its ceiling by this factor to count as a reset."""
-MAX_ROUNDING_SHARE = 0.25
-"""Round variances that fall are taken to be rounded if their step is below this share, as with two digits or more."""
-MIN_SHIFT_SHARE = 1e-6
-"""A kick is forgotten when its square is this share of the variance."""
+RESET_VARIANCE_GROWTH = 1.1  # P1 must pass its ceiling by this factor to count as a reset
+MAX_ROUNDING_SHARE = 0.25  # a round variance that falls is taken as rounded if its step is under this share of it
+MIN_SHIFT_SHARE = 1e-6  # an outlier's shift is forgotten when its square is under this share of the variance
 
+# How the references stand. In the middle two phases, they are to start with the next usable estimate.
 UNSTARTED, AFRESH, FROM_PRIOR, RUNNING = range(4)
-"""How the references stand. In the middle two, they are to start with the next usable estimate."""
 
 
 class HeldReference(Struct):
     """The reference from which the estimate had moved furthest when the alarm was raised."""
 
-    reference: Reference
-    run: int = 0
-    ratio: float = 0.0
-    age: float = 0.0
-    b2: float = 0.0
-    """As they were then: its test's run of exceedances, its ratio, its age, and its threshold in sigmas squared."""
-    scales: Vector
-    """The learnt factors on that threshold, by axis."""
-    onset: Time = 0.0
-    """When the estimate ceased to be close to it."""
-    comparable: bool = False
-    """The alarm stands, and the filter has not been reset since."""
-    away: bool = False
-    """The alarm stands, and the estimate has not come back to rest."""
+    reference: Reference  # propagated to the present
+    run: int = 0  # its test's run of exceedances then
+    ratio: float = 0.0  # its ratio then
+    age: float = 0.0  # s; its age then
+    b2: float = 0.0  # sigmas squared; its exact threshold for one axis
+    scales: Vector  # the learnt factor on that threshold, for each axis
+    onset: Time = 0.0  # s; when the estimate ceased to be close to it
+    comparable: bool = False  # the alarm stands, and the filter has not been reset since
+    away: bool = False  # the alarm stands, and the estimate has not come back to rest
 
 
 class SensorState(Struct):
-    """Arrays cover the m propagated states. The first n of them are the sensor's own axes."""
+    """The filter's latest estimate of one sensor, in the sensor's unit."""
 
-    n: Fixed[int]
-    m: Fixed[int]
-    scale2: Fixed[float]
-    resolution: Fixed[float]
-    prior: Fixed[Reference]
-    """Over as many of the states as the model gives it for, which may be none."""
-    prior_t: Fixed[float]
-    epoch: Fixed[Epoch]
-    dynamics: Dynamics
-    flaw: Flaw
-    timing: UpdateTiming
+    n: Fixed[int]  # the number of its axes
+    m: Fixed[int]  # the number of states that are propagated with it, of which its axes come first
+    scale2: Fixed[float]  # the factor on variances that the model gives: `sigma_scale` squared
+    resolution: Fixed[float]  # the step to which the estimate is rounded, or 0
+    prior: Fixed[Reference]  # over as many of the states as the model gives it for, which may be none
+    prior_t: Fixed[float]  # s; when the prior holds
+    epoch: Fixed[Epoch]  # the one that is being run
+    dynamics: Dynamics  # of the m states
+    flaw: Flaw  # what is wrong with the epoch's x or P, if anything
+    timing: UpdateTiming  # of its usable estimates
 
-    t: Time = 0.0
-    x: Vector = zeros("m")
-    P1: Matrix = zeros("m", "m")
-    W: Matrix = zeros("n", "n")
-    """The inverse of the Cholesky factor of P1, over the axes."""
-    diagonal: bool = False
-    """Only variances were sent, so the correlations are unknown."""
-    by_axis: bool = False
-    """Each axis has its own thresholds, since the filter's covariances are not to be trusted."""
-    absent: Indices = zeros("n")
-    """Which axes this estimate lacks. They coast on the dynamics, their rows of W are zero, and they are not tested."""
-    width: int = 0
-    """How many it has."""
-    unknown: Indices = zeros("n")
-    """Which have been absent ever since the references started."""
-    rounding_share: Vector = zeros("n")
-    """The share of each axis's variance by which rounding has been seen to move it."""
-    previous_x: Vector = zeros("m")
-    previous_P1: Matrix = zeros("m", "m")
-    after_outlier: bool = False
-    """A wild innovation has come since the previous estimate, and may have thrown this one."""
-    predicted: Vector = zeros("n")
-    """Each axis's variance before the measurements since the previous estimate."""
-    moved: Vector = zeros("n")
-    """How far they moved its estimate."""
-    recent_step: Vector = zeros("n")
-    """The largest of each axis's recent movements from one estimate to the next."""
-    outlier_shift: Vector = zeros("n")
-    """What is left in each axis of the movements that wild innovations caused."""
-    held: HeldReference
+    t: Time = 0.0  # s; when the latest estimate came
+    x: Vector = zeros("m")  # that estimate
+    P1: Matrix = zeros("m", "m")  # its covariance
+    W: Matrix = zeros("n", "n")  # the inverse of the Cholesky factor of P1
+    diagonal: bool = False  # only variances were sent, so the correlations are unknown
+    by_axis: bool = False  # each axis has its own thresholds, since the filter's covariances are not trusted
+    absent: Indices = zeros("n")  # the axes that it lacks; they coast untested, and their rows of W are zero
+    width: int = 0  # how many axes it has
+    unknown: Indices = zeros("n")  # the axes that have been absent ever since the references started
+    rounding_share: Vector = zeros("n")  # the share of each variance by which rounding has been seen to move it
+    previous_x: Vector = zeros("m")  # the estimate before it
+    previous_P1: Matrix = zeros("m", "m")  # and its covariance
+    after_outlier: bool = False  # an outlier has come since the previous estimate, and may have shifted this one
+    predicted: Vector = zeros("n")  # each axis's variance before the measurements since the previous estimate
+    moved: Vector = zeros("n")  # how far those measurements moved each axis
+    recent_step: Vector = zeros("n")  # the largest of each axis's recent movements from one estimate to the next
+    outlier_shift: Vector = zeros("n")  # what is left in each axis of the movements that outliers caused
+    held: HeldReference  # meaningful while a drift alarm stands
 
-    phase: int = UNSTARTED
-    declared: bool = False
-    """The filter has said that it was reset, and has sent no usable estimate since."""
-    restart_all: bool = False
-    restart_axis: Indices = zeros("n")
-    """Which references start again from this estimate: all of them, or these axes of each."""
-    sent: Scratch[Reference]
-    lacking: Scratch[Indices] = zeros("n")
-    root: Scratch[Matrix] = zeros("n", "n")
+    phase: int = UNSTARTED  # UNSTARTED, AFRESH, FROM_PRIOR or RUNNING
+    declared: bool = False  # the filter has said that it was reset, and has sent no usable estimate since
+    restart_all: bool = False  # every reference starts again from this estimate
+    restart_axis: Indices = zeros("n")  # the axes on which every reference starts again
+    sent: Scratch[Reference]  # the epoch's x and P, before they are known to be usable
+    lacking: Scratch[Indices] = zeros("n")  # the axes that those lack
+    root: Scratch[Matrix] = zeros("n", "n")  # the Cholesky factor of that P
 
     @classmethod
     def planned(cls, model: Model, sensor: Sensor, epoch: Epoch, noise: Noise) -> Self:
@@ -135,10 +112,10 @@ def _prior(model: Model, sensor: Sensor) -> Reference:
 
 @kernel
 def detect_reset(sensor: SensorState) -> bool:
-    """Decide which references start again. True if P1 grew faster than the process noise allows.
+    """Decide which references start again. Returns whether P1 grew faster than the process noise allows.
 
-    The ceiling on each sigma assumes the worst correlations and twice the noise, so only a reset, or a step in the
-    last digit that was printed, can pass it.
+    Each variance has the ceiling (sum over j of |phi[i, j]| sigma[j])² + 2 Q[i, i]. That assumes the worst correlations
+    and twice the noise, so only a reset, or a step in the last digit that was printed, can pass it.
     """
     step, before, P1, reset_axes = sensor.dynamics.step, sensor.previous_P1, sensor.P1, 0
     for i in range(sensor.n):
@@ -181,10 +158,10 @@ def predict(sensor: SensorState, i: int) -> tuple[float, float]:
 
 @kernel
 def note_update(sensor: SensorState) -> None:
-    """Work out what the measurements since the previous estimate have done.
+    """Work out what the measurements since the previous estimate have done: `predicted`, `moved`, `outlier_shift`.
 
-    A filter forgets an error as fast as it learns, so a kick fades by P1 over the predicted variance. If the wild
-    innovation was the start of a real step, the estimate stays where it went, and shows that as the kick fades.
+    A filter forgets an error as fast as it learns, so an outlier's shift fades by P1 over the predicted variance. If
+    the outlier was the start of a real step, the estimate stays where it went, and shows that as the shift fades.
     """
     phi = sensor.dynamics.step.phi
     for i in range(sensor.n):
@@ -204,7 +181,7 @@ def is_restarting(sensor: SensorState, i: int) -> bool:
 
 @kernel
 def finish_estimate(sensor: SensorState) -> None:
-    """The checks have had this estimate."""
+    """Make this estimate the previous one, once the tests have had it."""
     for i in range(sensor.n):
         moved = abs(sensor.x[i] - sensor.previous_x[i])
         sensor.recent_step[i] = 0.0 if is_restarting(sensor, i) else max(moved, 0.9 * sensor.recent_step[i])
@@ -223,7 +200,7 @@ def has_overflowed(sensor: SensorState, reference: Reference) -> bool:
 
 @kernel
 def reanchor(sensor: SensorState, reference: Reference) -> None:
-    """Setting the mean to the estimate and P2 to P1 keeps their difference exactly N(0, P2 - P1)."""
+    """Start a reference again at the estimate: mean = x and P2 = P1, which keeps x - mean exactly N(0, P2 - P1)."""
     copy_vector(sensor.x, reference.mean)
     copy(sensor.P1, reference.P2)
     reference.born = sensor.t

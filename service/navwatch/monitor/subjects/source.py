@@ -27,77 +27,61 @@ from navwatch.stats.linalg import cholesky, copy_vector, dot, solve_lower
 from navwatch_protocol.codec import SOURCE_FIELDS
 from navwatch_protocol.model import Model
 
-MAX_WHITENED = 1e140
-"""Whitened innovations are cut off here, so that their squares stay finite."""
-FINE_DIGIT_SCORE = 8
-"""Innovations are fine once they have shown this much: one value of four digits, two of three, or eight of two."""
+MAX_WHITENED = 1e140  # sigmas; whitened innovations are cut off here, so that their squares stay finite
+FINE_DIGIT_SCORE = 8  # the sum of (digits - 1)² that shows fine values: one of four digits, two of three, eight of two
 
 
 class InnovationRing(Struct):
-    """The latest whitened innovations, one more than the longest window. Rows that were never written are zero."""
+    """The latest whitened innovations, in a ring buffer. Rows that were never written are zero."""
 
-    size: Fixed[int]
-    s: Fixed[int]
-    t: Times = zeros("size")
-    nis: Vector = zeros("size")
-    z: Matrix = zeros("size", "s")
-    """Outliers are shrunk: a lone one is counted by `nis`, and must not keep a window over its threshold as well."""
-    q: Vector = zeros("size")
-    """The squared length of each z."""
-    missing: Indices = zeros("size")
-    """How many channels each lacked. Their z is zero."""
-    count: int = 0
-    newest: int = 0
+    size: Fixed[int]  # rows: one more than the longest window
+    s: Fixed[int]  # channels
+    t: Times = zeros("size")  # s; when each came
+    nis: Vector = zeros("size")  # before an outlier was shrunk
+    z: Matrix = zeros("size", "s")  # with outliers shrunk, so that a lone one cannot keep a window over its threshold
+    q: Vector = zeros("size")  # the squared length of each z
+    missing: Indices = zeros("size")  # how many channels each lacked; their z is zero
+    count: int = 0  # how many have ever been written
+    newest: int = 0  # the row of the latest
 
     def rows(self) -> Array:
-        """Those that have been written, oldest first."""
+        """The rows that have been written, oldest first."""
         return np.arange(max(self.count - self.size, 0), self.count) % self.size
 
 
 class SourceState(Struct):
-    s: Fixed[int]
-    """The number of channels."""
-    window: Fixed[int]
-    long_window: Fixed[int]
-    scale2: Fixed[float]
-    radius2: float
-    radii2: Fixed[Vector]
-    """The NIS to which outliers are shrunk, and the same for 1, 2... channels."""
-    epoch: Fixed[Epoch]
-    sent_d: Fixed[Field]
-    sent_S: Fixed[Field]
-    sent_R: Fixed[Field]
-    sent_H: Fixed[Field]
-    flaw: Flaw
-    timing: UpdateTiming
-    unused: bool = False
+    s: Fixed[int]  # the number of channels
+    window: Fixed[int]  # epochs; M, for the tests of scatter
+    long_window: Fixed[int]  # epochs; N, for the tests of the mean and of whiteness
+    scale2: Fixed[float]  # the factor on S that the model gives: `sigma_scale` squared
+    radius2: float  # the outlier radius: the NIS to which outliers are shrunk, as learnt or calibrated
+    radii2: Fixed[Vector]  # the exact outlier radius for 1, 2... channels
+    epoch: Fixed[Epoch]  # the one that is being run
+    sent_d: Fixed[Field]  # its innovation for this source
+    sent_S: Fixed[Field]  # its innovation covariance
+    sent_R: Fixed[Field]  # its measurement noise covariance
+    sent_H: Fixed[Field]  # its measurement matrix
+    flaw: Flaw  # what is wrong with those fields, if anything
+    timing: UpdateTiming  # of its usable innovations
+    unused: bool = False  # the filter is not using the source, which it shows by an S of zero
 
-    t: Time = 0.0
-    d: Vector = zeros("s")
-    absent: Indices = zeros("s")
-    """Which channels this innovation lacks. Their d and z are zero, and their rows of L those of the identity."""
-    width: int = 0
-    """How many it has."""
-    absent_run: Indices = zeros("s")
-    """For each channel, how many whitened innovations running have lacked it."""
-    last_seen: Times
-    """When each last came."""
-    L: Matrix = zeros("s", "s")
-    """The Cholesky factor of S."""
-    z: Vector = zeros("s")
-    """inverse(L) d, which is N(0, I) in a healthy filter."""
-    nis: float = 0.0
-    ring: InnovationRing
-    window_q: float = 0.0
-    past_q: float = 0.0
-    """The sums of q over the window, and over all that has left it."""
-    window_missing: int = 0
-    past_missing: int = 0
-    """The degrees of freedom that those two sums lack."""
-    factor_before: float = 0.0
-    """The variance factor of all the epochs before this one, or 0 while that is not known."""
-    S: Scratch[Matrix] = zeros("s", "s")
-    sent: Scratch[Vector] = zeros("s")
+    t: Time = 0.0  # s; when the latest innovation came
+    d: Vector = zeros("s")  # that innovation, in the source's unit
+    absent: Indices = zeros("s")  # which channels it lacks; their d and z are 0, and their rows of L the identity's
+    width: int = 0  # how many channels it has
+    absent_run: Indices = zeros("s")  # how many whitened innovations running have lacked each channel
+    last_seen: Times  # s; when each channel last came
+    L: Matrix = zeros("s", "s")  # the Cholesky factor of S
+    z: Vector = zeros("s")  # inverse(L) d, which is N(0, I) in a healthy filter
+    nis: float = 0.0  # z'z
+    ring: InnovationRing  # the latest z
+    window_q: float = 0.0  # the sum of q over the window
+    past_q: float = 0.0  # the sum of q over all that has left the window
+    window_missing: int = 0  # the degrees of freedom that `window_q` lacks, for absent channels
+    past_missing: int = 0  # the same for `past_q`
+    factor_before: float = 0.0  # the variance factor of all earlier epochs, or 0 while that is not known
+    S: Scratch[Matrix] = zeros("s", "s")  # the epoch's, as a full matrix
+    sent: Scratch[Vector] = zeros("s")  # the epoch's d, before it is known to be fresh
 
     @classmethod
     def planned(cls, model: Model, name: str, epoch: Epoch, window: int, long_window: int) -> Self:
@@ -127,19 +111,19 @@ class SourceState(Struct):
 
 @kernel
 def learnt_scale(source: SourceState) -> float:
-    """The factor on its variances that has been learnt or calibrated, as outliers are judged by it."""
+    """The learnt or calibrated factor on the source's variances, by which outliers are judged."""
     return float(source.radius2 / source.radii2[source.s - 1])
 
 
 @kernel
 def row(ring: InnovationRing, age: int) -> int:
-    """Where the innovation lies that came `age` epochs before the newest."""
+    """The row of the innovation that came `age` epochs before the newest."""
     return ring.newest - age if ring.newest >= age else ring.newest - age + ring.size
 
 
 @kernel
 def has_wrapped(ring: InnovationRing) -> bool:
-    """Running sums collect rounding error, so they are summed afresh whenever this is so."""
+    """Whether the ring is back at its first row. Running sums are then made afresh, to shed their rounding error."""
     return ring.newest == 0
 
 
@@ -160,7 +144,7 @@ def past_dof(source: SourceState) -> int:
 
 @kernel
 def whole_dof(source: SourceState) -> int:
-    """Those of `past_q` and `window_q` together."""
+    """The degrees of freedom of `past_q` and `window_q` together."""
     return source.ring.count * source.s - source.past_missing - source.window_missing
 
 
@@ -174,7 +158,7 @@ def past_factor(source: SourceState, total: float, dof: int) -> float:
 
 @kernel
 def read_innovation(source: SourceState, t: float) -> bool:
-    """True if the epoch has a new d, usable on some channel."""
+    """Take in the epoch's d. Returns whether it is new, and usable on some channel."""
     sent, flaw, timing = source.sent_d, source.flaw, source.timing
     timing.latest = FRESH
     source.unused = source.sent_S.present and is_all_zero(source.sent_S)
@@ -196,7 +180,10 @@ def read_innovation(source: SourceState, t: float) -> bool:
 
 @kernel
 def _freshness(source: SourceState) -> int:
-    """Fine innovations do not repeat. Nor are they zero, except once at a time among values of two digits or fewer."""
+    """Whether the epoch's d is FRESH, or else held or a placeholder. A heuristic.
+
+    Fine innovations do not repeat. Nor are they zero, except once at a time among values of two digits or fewer.
+    """
     timing, found = source.timing, freshness(source.sent, source.d, source.absent)
     if found == FRESH and timing.digits_seen < FINE_DIGIT_SCORE:
         for value in source.sent:
@@ -212,7 +199,7 @@ def _freshness(source: SourceState) -> int:
 
 @kernel
 def _pick_channels(source: SourceState) -> bool:
-    """If S is of no use on any channel, a whole d still serves the tests that need nothing else."""
+    """Mark the absent channels; False if d is unusable. If S is useless on all, d still serves the `limit` test."""
     d, S, s = source.sent_d, source.sent_S, source.s
     has_S, width = S.present and fits(S, s, SQUARE), 0
     for i in range(s):
@@ -232,6 +219,7 @@ def _pick_channels(source: SourceState) -> bool:
 
 @kernel
 def read_covariance(source: SourceState) -> bool:
+    """Fill `S` from the epoch, with the identity for absent channels. Returns whether it is usable."""
     sent, flaw, s = source.sent_S, source.flaw, source.s
     if not has_shape(flaw, sent, s, SQUARE):
         return False
@@ -244,7 +232,7 @@ def read_covariance(source: SourceState) -> bool:
 
 @kernel
 def whiten(source: SourceState) -> bool:
-    """True if the epoch has a usable S too. The innovation is then whitened, and is the newest in the ring."""
+    """Compute z = inverse(L) d and its NIS, and add them to the ring. False if the epoch has no usable S."""
     s, z = source.s, source.z
     if not read_covariance(source):
         return False
@@ -263,12 +251,13 @@ def whiten(source: SourceState) -> bool:
 
 @kernel
 def is_outlier(source: SourceState) -> bool:
-    """Whether the newest innovation is an outlier that came from nowhere."""
+    """Whether the newest innovation is beyond the outlier radius, and has ten times the NIS of the one before."""
     return bool(source.nis > source.radii2[source.width - 1]) and source.nis > 10 * source.ring.nis[row(source.ring, 1)]
 
 
 @kernel
 def _push(source: SourceState) -> None:
+    """Add the newest z to the ring, shrunk to the outlier radius, and update the sums over the window and the past."""
     ring = source.ring
     ring.newest = newest = ring.count % ring.size
     ring.count += 1

@@ -3,16 +3,15 @@
 import math
 from typing import NamedTuple
 
-GRAVITY = 9.80665
-FINE_GYRO_ERROR = 0.002
-"""A gyro whose error is under this many °/s, or about 7 °/h, is spoken of in °/h."""
+GRAVITY = 9.80665  # m/s²
+FINE_GYRO_ERROR = 0.002  # °/s; a gyro whose error is under this, about 7 °/h, is spoken of in °/h
 
+# What to do, by the kind of alarm that the culprit would have, or None if there is no culprit.
 ADVICE = {
     "drift": "Check the sensor, and compare the position with an independent fix.",
     "innovation": "Check that sensor for interference, blockage or damage, and the noise the filter assumes for it.",
     None: "Compare the position with an independent fix before trusting it, or replacing anything.",
 }
-"""By the kind of alarm that the culprit would have, if there is one."""
 
 
 def seconds(t: float) -> str:
@@ -32,11 +31,11 @@ def ago(then: float, now: float) -> str:
 
 
 class Display(NamedTuple):
-    unit: str | None
-    scale: float
+    unit: str | None  # that in which values are shown
+    scale: float  # shown units to one of the subject's
 
     def say(self, value: float, sign: str = "", digits: int = 3) -> str:
-        """Without an exponent, unless the value is absurd in this unit."""
+        """A value with its unit, and with no exponent unless it is absurd in that unit."""
         shown = float(f"{value * self.scale:.{digits}g}")
         return f"{shown:{sign}.6g}{'' if self.unit in (None, '°') else ' '}{self.unit or ''}"
 
