@@ -2,7 +2,7 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import ModuleType
 
@@ -12,7 +12,7 @@ from .files import unpacking
 from .files.gathering import Gatherer
 from .mavlink import tlog
 from .px4 import ulog
-from .reading import Message, Reading, ignore
+from .reading import Message, Reading, Warn, ignore
 from .tables import table
 
 FORMATS = (tlog, ulog, dataflash, jsonl, table)
@@ -28,7 +28,7 @@ _OTHERS = {
 
 @contextlib.contextmanager
 def gather(
-    paths: Iterable[Path], mapping: Path | None = None, prefix: str | None = None, warn: Callable[[str], None] = ignore
+    paths: Iterable[Path], mapping: Path | None = None, prefix: str | None = None, warn: Warn = ignore
 ) -> Iterator[list[Reading]]:
     """The runs in these files, folders, archives and pipes; `-` is standard input.
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 from navwatch.errors import InputError
 
 from .ardupilot import dataflash
+from .autopilot.decoding import LogDecoder
 from .px4 import ulog
-from .reading import PIECE, LogDecoder, Message, ignore
+from .reading import PIECE, Message, Warn, ignore
 
 SUFFIXES = (".ulg", ".bin")
 STALL = 1.25
@@ -70,12 +71,8 @@ class _Folder:
 
     def __init__(self, path: Path) -> None:
         self._path, self._scan = path, _logs(path)
-        self._sizes: dict[Path, int] | None = None
+        self.sizes: dict[Path, int] | None = None
         self._found: list[_Found] = []
-
-    @property
-    def is_known(self) -> bool:
-        return self._sizes is not None
 
     def changed(self) -> list[Path]:
         """Those that are new or have changed in size, oldest first. At first, only the newest."""
@@ -83,8 +80,8 @@ class _Folder:
             self._found += [found] if found else []
             if count >= _ENTRIES:
                 return []
-        logs, before = sorted(self._found), self._sizes
-        self._scan, self._found, self._sizes = _logs(self._path), [], {log.path: log.size for log in logs}
+        logs, before = sorted(self._found), self.sizes
+        self._scan, self._found, self.sizes = _logs(self._path), [], {log.path: log.size for log in logs}
         return [log.path for log in (logs[-1:] if before is None else logs) if (before or {}).get(log.path) != log.size]
 
 
@@ -112,14 +109,14 @@ class _Log:
 class Follower:
     """Every log is a flight of its own, and its epochs have a new `boot`."""
 
-    def __init__(self, path: Path, warn: Callable[[str], None] = ignore, vehicle: str | None = None) -> None:
+    def __init__(self, path: Path, warn: Warn = ignore, vehicle: str | None = None) -> None:
         self._path, self._warn, self._vehicle = Path(path), warn, vehicle
         self._folder: _Folder | None = None
         self._log: _Log | None = None
         self._next: list[Path] = []
         self._left: dict[Path, int] = {}
         """The latest logs that were left for another, and how much of each was read."""
-        self._caught_up, self._grew = False, time.monotonic()
+        self.caught_up, self._grew = False, time.monotonic()
         self._boot = 0
         self._said: set[str] = set()
         self._subjects: dict[str, set[str]] = {}
@@ -127,17 +124,12 @@ class Follower:
         self._stale: dict[str, set[str]] = {}
         """By node: its model's subjects, those flagged in this flight, and those flagged before it."""
 
-    @property
-    def caught_up(self) -> bool:
-        """Whether the last poll left nothing to read, so that the next may wait."""
-        return self._caught_up
-
     def poll(self) -> list[Message]:
         """The messages of at most one piece of the log. It never waits, and raises nothing on account of a file."""
         self._look()
         if self._log is None and self._next:
             self._begin(self._next.pop(0))
-        self._caught_up = self._folder is None or self._folder.is_known
+        self.caught_up = self._folder is None or self._folder.sizes is not None
         if (log := self._log) is None:
             return []
         try:
@@ -146,13 +138,13 @@ class Follower:
             self._say(log.path, f"it cannot be read: {error.strerror}")
             piece = b""
         if piece:
-            self._caught_up, self._grew = len(piece) < PIECE and not self._next, time.monotonic()
+            self.caught_up, self._grew = len(piece) < PIECE and not self._next, time.monotonic()
             return self._decode(log, lambda: self._feed(log, piece))
         stalled = time.monotonic() - self._grew > STALL
         # One that was left and grows again must wait, or two that are being written would take turns for ever.
         self._next = [path for path in self._next if _size(path) != self._left.get(path, -1)]
         if piece is None or any(stalled or path not in self._left for path in self._next):
-            self._log, self._caught_up = None, False
+            self._log, self.caught_up = None, False
             self._next.sort(key=self._left.__contains__)
             self._next[:0] = [log.path] if piece is None else []
             self._left = dict([*self._left.items(), (log.path, log.offset)][-_ENTRIES:])

@@ -2,11 +2,10 @@
 
 import functools
 import io
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 from navwatch.errors import InputError
 from navwatch.textfiles import encoding_of, text_stream
@@ -16,6 +15,8 @@ HEAD = 1 << 16
 """The bytes from which a file's format is told."""
 PIECE = 1 << 18
 """The bytes that a decoder is given at a time."""
+
+MarkKind = Literal["mode", "armed", "disarmed", "takeoff", "landing", "warning"]
 
 
 class Message(NamedTuple):
@@ -30,29 +31,13 @@ class Mark(NamedTuple):
     """Something that happened on the vehicle, for the flight report's time axis. No test depends on it."""
 
     t: float
-    kind: Literal["mode", "armed", "disarmed", "takeoff", "landing", "warning"]
+    kind: MarkKind
     text: str = ""
     """The name of the mode that begins, or the autopilot's own words."""
 
 
-class Decoder(Protocol):
-    """One log's bytes, in pieces of any size, as they come from a file or a link. Its memory is bounded.
-
-    The messages do not depend on where the pieces end. Each method may raise InputError.
-    """
-
-    def feed(self, data: bytes) -> list[Message]: ...
-
-    def skip(self) -> None:
-        """Bytes have been lost. The next piece begins with a whole record."""
-
-    def finish(self) -> list[Message]:
-        """The log has ended: all that was held back."""
-
-
-class LogDecoder(Decoder, Protocol):
-    def flush(self) -> list[Message]:
-        """The log has stalled, perhaps for good: all that is held back. More may still be fed."""
+Warn = Callable[[str], None]  # is given each warning, as a sentence
+OnMark = Callable[[Mark], None]
 
 
 def ignore(_: object) -> None:
@@ -66,10 +51,10 @@ class Reading:
     """For a table: the file that says what its columns are."""
     prefix: str | None = None
     """For a recording: read only the topics below this."""
-    warn: Callable[[str], None] = ignore
+    warn: Warn = ignore
     progress: Callable[[float], None] = ignore
     """Is given the fraction done now and then."""
-    mark: Callable[[Mark], None] = ignore
+    mark: OnMark = ignore
     name: str = ""
     """What the user knows the file as, where `path` is a temporary copy."""
     damage: tuple[str, ...] = ()
@@ -98,21 +83,13 @@ class Reading:
                     self.progress(raw.tell() / size)
                 yield number, line
 
-    def decoded(self, decoder: Decoder) -> Iterator[Message]:
-        """A file that gives no message at all is refused at once."""
-        messages = self._decoded(decoder)
-        return itertools.chain(list(itertools.islice(messages, 1)), messages)
-
-    def _decoded(self, decoder: Decoder) -> Iterator[Message]:
+    def pieces(self) -> Iterator[bytes]:
+        """The file's bytes, streamed."""
         size = self.path.stat().st_size
-        try:
-            with self.path.open("rb") as file:
-                while piece := file.read(PIECE):
-                    self.progress(min(file.tell() / size, 1.0))
-                    yield from decoder.feed(piece)
-            yield from decoder.finish()
-        except InputError as error:
-            raise self.refuse(str(error)) from None
+        with self.path.open("rb") as file:
+            while piece := file.read(PIECE):
+                self.progress(min(file.tell() / size, 1.0))
+                yield piece
 
     def refuse(self, why: str) -> InputError:
         return InputError(f"{self.name}: {why}")

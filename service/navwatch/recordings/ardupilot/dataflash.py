@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 
 from navwatch.errors import InputError
 from navwatch.recordings.autopilot import series
-from navwatch.recordings.autopilot.decoding import LogDecoder
+from navwatch.recordings.autopilot.decoding import NO_BIAS_WARNING_DELAY, LogDecoder
 from navwatch.recordings.autopilot.timeline import Row, Track
-from navwatch.recordings.autopilot.witnesses import Witnesses
-from navwatch.recordings.reading import Mark, Message, Reading, ignore
+from navwatch.recordings.reading import Message, OnMark, Reading, Warn, ignore
 
 from . import core, marks, records, sources
 from .core import Core
+from .records import recognises as recognises
 from .vehicle import COLUMNS, MOST, Vehicle
 
 _COLUMNS = COLUMNS | core.COLUMNS | marks.COLUMNS | sources.COLUMNS
@@ -27,26 +27,17 @@ _REPLAYED = 100
 """The Replay tool adds its own cores to a log, numbered from here."""
 _PREAMBLE = 10.0
 """Parameters are written among a log's first records. The cores wait for the last, but no more seconds than this."""
-_PATIENCE = 30.0
-"""Seconds for which a core may run with no variances before that is warned of."""
 _BLOCK, _LINGER = 512, 14.0
 """The logger writes whole blocks of this many bytes, and goes on for over this many seconds after disarming."""
 
 
-def recognises(head: bytes) -> bool:
-    return records.recognises(head)
-
-
 def read(reading: Reading) -> Iterator[Message]:
-    return reading.decoded(Decoder(reading.warn, reading.mark))
+    return Decoder(reading.warn, reading.mark).read(reading)
 
 
 class Decoder(LogDecoder):
-    def __init__(
-        self, warn: Callable[[str], None] = ignore, mark: Callable[[Mark], None] = ignore, vehicle: str | None = None
-    ) -> None:
-        super().__init__(warn)
-        self._name = vehicle
+    def __init__(self, warn: Warn = ignore, mark: OnMark = ignore, vehicle: str | None = None) -> None:
+        super().__init__(warn, vehicle)
         self._parser: records.Parser = records.Parser(_WANTED, self._take)
         self._vehicle = Vehicle()
         self._marks = marks.Marks(mark, self._vehicle)
@@ -60,27 +51,21 @@ class Decoder(LogDecoder):
         form = self._parser.finish()
         messages = self.flush()
         self._marks.name_modes()
-        if not self._filters():
+        if not self._running():
             raise InputError(
                 "it has no EKF3 messages (XKF1, XKV1), and EKF2 and older logs have no state variances; set "
                 "EK3_ENABLE = 1, AHRS_EKF_TYPE = 3 and EK3_LOG_LEVEL = 0"
             )
-        if form.ends_inside and not self._closed_normally():
-            self._warn("the log is cut short; everything up to the cut was read")
-        if damaged := form.damaged + self._damaged + self._timeline.strays:
-            self._warn(f"damaged records were skipped in {damaged} {'place' if damaged == 1 else 'places'}")
-        if self._timeline.setbacks:
-            self._warn("the log's time goes back, so its records are out of order and some were not tested")
-        self._check_gyros(self._filters())
+        places = form.damaged + self._damaged + self._timeline.strays
+        damage = f"damaged records were skipped in {places} {'place' if places == 1 else 'places'}" if places else ""
+        self._warn_of_losses(damage, is_cut=form.ends_inside and not self._closed_normally())
+        self._check_gyros(self._running())
         return messages
 
     def _closed_normally(self) -> bool:
         """A log that closes after disarming loses the end of its last block, and so usually stops inside a record."""
         lingered = _LINGER < self._timeline.clock - self._vehicle.armed_at < 2 * _LINGER
         return not self._vehicle.is_armed and (self._parser.size % _BLOCK == 0 or lingered)
-
-    def _filters(self) -> list[series.Filter]:
-        return [one.filter for one in self._cores.values() if one.filter.began is not None]
 
     def _check_gyros(self, filters: list[series.Filter]) -> None:
         if untested := [one.node for one in filters if not one.sensors and one.node not in self._warned]:
@@ -89,11 +74,11 @@ class Decoder(LogDecoder):
             self._warn(f"{', '.join(untested)}: {cause}, so drift is NOT tested")
 
     def _release(self, now: float) -> None:
-        filters = self._filters()
-        overdue = all(not one.sensors and now - (one.began or 0.0) > _PATIENCE for one in filters)
+        filters = self._running()
+        overdue = all(not one.sensors and now - (one.began or 0.0) > NO_BIAS_WARNING_DELAY for one in filters)
         if overdue and not any(self._vehicle.tracks["XKV1", number].now for number in range(MOST)):
             self._check_gyros(filters)
-        self._messages += series.released(filters, now)
+        self._messages += self._due(now)
 
     def _take(self, logged: str, row: Row) -> None:
         if logged == "PARM":
@@ -136,17 +121,13 @@ class Decoder(LogDecoder):
     def _core(self, number: int, t: float) -> Core | None:
         if number not in self._cores:
             self._first = min(self._first, t)
-            # A core that appears once is a damaged cell.
-            if (
-                self._statuses[number] == 1 < self._statuses.total()
-                or t < self._last_parameter < self._first + _PREAMBLE
-            ):
+            is_damage = self._statuses[number] == 1 < self._statuses.total()  # Only one record names this core.
+            if is_damage or t < self._last_parameter < self._first + _PREAMBLE:
                 return None
             self._marks.begin(t)
-            vehicle, name = self._vehicle, series.node_name(self._name, f"core{number}")
-            witnesses = Witnesses(functools.partial(vehicle.gyros.difference, vehicle.imu_of(number)))
-            one = series.Filter(name, self._timeline, witnesses, vehicle=self._name or "ardupilot")
-            self._cores = dict(sorted((self._cores | {number: Core(one, vehicle, number)}).items()))
+            difference = functools.partial(self._vehicle.gyros.difference, self._vehicle.imu_of(number))
+            one = self._add_filter(number, "core", difference, vehicle=self._vehicle_name or "ardupilot")
+            self._cores[number] = Core(one, self._vehicle, number)
         return self._cores[number]
 
     def _take_status(self, number: int, t: float, row: Row) -> None:

@@ -1,10 +1,9 @@
 """What happened on an ArduPilot vehicle: its modes, arming, take-offs, landings and warnings."""
 
 import re
-from collections.abc import Callable
 
 from navwatch.recordings.autopilot.timeline import Row
-from navwatch.recordings.reading import Mark
+from navwatch.recordings.reading import Mark, OnMark
 
 from .vehicle import Vehicle
 
@@ -68,7 +67,7 @@ _MOST_UNNAMED = 16
 
 
 class Marks:
-    def __init__(self, mark: Callable[[Mark], None], vehicle: Vehicle) -> None:
+    def __init__(self, mark: OnMark, vehicle: Vehicle) -> None:
         self._mark, self._vehicle = mark, vehicle
         self._kind = ""
         self._mode: float | None = None

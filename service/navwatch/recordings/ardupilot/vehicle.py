@@ -1,9 +1,9 @@
 """What a DataFlash log says of the vehicle around its cores: parameters, arming, IMUs and other sensors."""
 
 import math
-from collections.abc import Mapping
+from statistics import median
 
-from navwatch.recordings.autopilot.gyros import Gyros, median, minus
+from navwatch.recordings.autopilot.gyros import Gyros, minus
 from navwatch.recordings.autopilot.timeline import Row, Track
 
 MOST = 8
@@ -29,9 +29,6 @@ class Parameters(dict[str, float]):
 
     def positive(self, name: str, default: float) -> float:
         return value if 1e-9 < (value := self.get(name, default)) < 1e6 else default
-
-    def whole(self, name: str, default: int) -> int:
-        return int(self.get(name, default))
 
 
 class Tracks(dict[tuple[str, int], Track]):
@@ -61,7 +58,7 @@ class Vehicle:
 
     def imu_of(self, core: int) -> int | None:
         """Cores take the IMUs of EK3_IMU_MASK in order."""
-        imus = [i for i in range(MOST) if self.parameters.whole("EK3_IMU_MASK", 3) >> i & 1]
+        imus = [i for i in range(MOST) if int(self.parameters.get("EK3_IMU_MASK", 3)) >> i & 1]
         return imus[core] if core < len(imus) else None
 
     def take_imu(self, imu: int, t: float, row: Row) -> None:
@@ -99,6 +96,6 @@ class Vehicle:
         return self._step
 
 
-def _rates(row: Mapping[str, float]) -> list[float] | None:
+def _rates(row: Row) -> list[float] | None:
     rates = [row.get(axis, 0.0) for axis in _RATES]
     return rates if row.get("GH", 1) and any(rates) else None

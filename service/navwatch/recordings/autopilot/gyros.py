@@ -2,17 +2,13 @@
 
 from collections import deque
 from collections.abc import Sequence
+from statistics import median
 
 PERIOD = 1.0
 """Seconds between differences."""
 _MOST_GYROS, _MOST_SAMPLES = 8, 4096
 
 Vector = Sequence[float]
-
-
-def median(values: Sequence[float]) -> float:
-    ordered, middle = sorted(values), len(values) // 2
-    return (ordered[middle] + ordered[~middle]) / 2
 
 
 def minus(a: Vector, b: Vector) -> Vector:

@@ -6,12 +6,11 @@ A model grows with its log. The monitor keeps the past of each subject whose own
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterable
+from statistics import median
 from typing import Any
 
 from navwatch.recordings.reading import Message
 
-from .gyros import median
 from .timeline import LEAP, Timeline
 from .witnesses import Epoch, Witnesses
 
@@ -29,10 +28,6 @@ def gyro(q: float, **more: Any) -> dict[str, Any]:
     """The profile that both autopilots' gyros get. Their bias estimates wander more than their covariance admits."""
     profile = {"anchor_period": 300.0, "sigma_scale": 2.0, "unit": "rad/s"}
     return {"states": GYRO_STATES, "dynamics": {"type": "random_walk", "q": q}} | profile | more
-
-
-def node_name(vehicle: str | None, own: str) -> str:
-    return f"{vehicle}-{own}" if vehicle else own
 
 
 class Filter:
@@ -124,11 +119,10 @@ class Filter:
         self._sent = epochs[-1]["t"]
         for epoch in epochs if self.sensors else ():
             self.witnesses.compare(epoch)
-        while self._unused:
-            name = min(self._unused)
+        for name in sorted(self._unused):
             zeros = [0.0] * len(self.sources[name]["channels"])
             epochs[-1].setdefault("innovations", {})[name] = {"d": zeros, "S": zeros}
-            self._unused.remove(name)
+        self._unused.clear()
         models = [(-math.inf, Message(self.node, "model", model)) for model in self._models(now)]
         return models + [(epoch["t"], Message(self.node, "epoch", epoch)) for epoch in epochs]
 
@@ -154,9 +148,3 @@ class Filter:
         kept = {role: name for role, name in devices.items() if self._model.get("devices", {}).get(role, name) == name}
         self._model, self._revised = model | {"devices": devices}, False
         return [self._model] if kept == devices else [model | {"devices": kept}, self._model]
-
-
-def released(filters: Iterable[Filter], now: float, *, hurry: bool = False) -> list[Message]:
-    """New models, then the filters' epochs in order of time."""
-    timed = [item for one in filters for item in one.release(now, hurry=hurry)]
-    return [message for _, message in sorted(timed, key=lambda item: item[0])]

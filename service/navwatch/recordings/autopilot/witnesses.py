@@ -10,6 +10,7 @@ REPEAT = 0.5
 """Seconds between the reports of a flag that stays set."""
 
 Epoch = dict[str, Any]
+GyroDifference = Callable[[float, float], list[float] | None]  # rad/s; see `Gyros.difference`, between two times
 
 
 def _testify(epoch: Epoch, subject: str, field: str, value: Any) -> None:
@@ -19,8 +20,7 @@ def _testify(epoch: Epoch, subject: str, field: str, value: Any) -> None:
 class Witnesses:
     """One filter's."""
 
-    def __init__(self, difference: Callable[[float, float], list[float] | None]) -> None:
-        """`difference` gives that of the filter's raw gyro between two times."""
+    def __init__(self, difference: GyroDifference) -> None:
         self._difference, self._compared = difference, -math.inf
         self.flagged: set[str] = set()
         self._reported: dict[str, float] = {}

@@ -4,7 +4,9 @@ import contextlib
 from collections.abc import Callable
 
 from navwatch.errors import InputError
-from navwatch.recordings.reading import Decoder, Message
+from navwatch.recordings.autopilot.decoding import LogDecoder
+from navwatch.recordings.px4.records import MAGIC
+from navwatch.recordings.reading import Message
 
 from .frames import Frame
 
@@ -13,16 +15,16 @@ LATE = 256
 """A chunk up to this far behind is a repeat, or has been overtaken. One further behind follows a long gap."""
 BLOCK = 1000
 """The share that is lost is taken over this many chunks, or about seven seconds."""
-_NO_MESSAGE, _MAGIC = 255, b"ULog\x01\x12\x35"
+_NO_MESSAGE = 255
 
 
 class Chunks:
-    def __init__(self, decoder: Callable[[], Decoder]) -> None:
+    def __init__(self, decoder: Callable[[], LogDecoder]) -> None:
         self.streams = self.lost = 0
         self.loss = 0.0
         """The share of the last block that was lost."""
         self._new = decoder
-        self._decoder: Decoder | None = None
+        self._decoder: LogDecoder | None = None
         self._next, self._adrift = 0, False
         self._block = [0, 0]
 
@@ -34,7 +36,7 @@ class Chunks:
     def take(self, chunk: Frame) -> list[Message]:
         """Raises InputError if the log cannot be monitored."""
         data, messages = bytes(chunk.data[: chunk.length]), []
-        if chunk.sequence == 0 and data.startswith(_MAGIC) and not (self.decoding and self._next == 1):
+        if chunk.sequence == 0 and data.startswith(MAGIC) and not (self.decoding and self._next == 1):
             with contextlib.suppress(InputError):  # The last stream may have ended before its data began.
                 messages = self.finish()
             self._decoder, self._next, self._adrift = self._new(), 0, False

@@ -6,7 +6,7 @@ from typing import Any
 from navwatch.errors import InputError
 from navwatch.recordings.autopilot import series
 from navwatch.recordings.px4 import ulog
-from navwatch.recordings.reading import Decoder, Message
+from navwatch.recordings.reading import Message
 
 from .chunks import Chunks
 from .clock import Tick
@@ -39,7 +39,7 @@ class Px4(Vehicle):
         self._streamed: dict[str, dict[str, Any]] = {}
         self._slow = False
 
-    def _decoder(self) -> Decoder:
+    def _decoder(self) -> ulog.Decoder:
         self.unusable = ""
         return ulog.Decoder(warn=self.listener.warn, vehicle=self.name)
 

@@ -1,15 +1,16 @@
 """A ground station's telemetry log: each frame follows eight bytes of big-endian Unix microseconds."""
 
+import itertools
 from collections.abc import Iterator
 
-from navwatch.recordings.reading import Message, Reading, ignore
+from navwatch.recordings.reading import Message, Reading
 
 from .frames import V1, V2, Frames, frame_size
 from .px4 import Px4
 from .traffic import Traffic
 from .vehicle import Listener
 
-_STAMP, _PIECE = 8, 1 << 16
+_STAMP = 8
 _SEARCHED, _RUN = 1024, 5
 """A log whose start is damaged is known by so many records in a row, which begin within so many bytes."""
 
@@ -31,16 +32,10 @@ def recognises(head: bytes) -> bool:
 
 
 def read(reading: Reading) -> Iterator[Message]:
-    frames, size = Frames(_STAMP), reading.path.stat().st_size
-    traffic = Traffic(Listener(reading.warn, None if reading.mark is ignore else reading.mark))
-    with reading.path.open("rb") as file:
-        while True:
-            piece = file.read(_PIECE)
-            for stamp, frame in frames.feed(piece, last=not piece):
-                yield from traffic.take(frame, int.from_bytes(stamp) / 1e6)
-            if not piece:
-                break
-            reading.progress(min(file.tell() / size, 1.0))
+    frames, traffic = Frames(_STAMP), Traffic(Listener(reading.warn, reading.mark))
+    for piece in itertools.chain(reading.pieces(), [b""]):
+        for stamp, frame in frames.feed(piece, last=not piece):
+            yield from traffic.take(frame, int.from_bytes(stamp) / 1e6)
     yield from traffic.finish()
     _account(reading, traffic)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from navwatch.recordings.reading import Message
+from navwatch.recordings.reading import Message, ignore
 
 from .ardupilot import ArduPilot
 from .frames import Frame
@@ -47,6 +47,6 @@ class Traffic:
         if known:
             listener = dataclasses.replace(known.listener, boot=known.boot + 1)
         else:
-            listener = dataclasses.replace(self._listener, mark=None) if self.vehicles else self._listener
+            listener = dataclasses.replace(self._listener, mark=ignore) if self.vehicles else self._listener
         self.vehicles[system] = kind(f"{self._stem}{system}", system, component, listener)
         return [*known.finish(), *(Message(node, "leaving", {}) for node in known.models)] if known else []

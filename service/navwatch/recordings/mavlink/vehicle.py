@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from navwatch.errors import require
-from navwatch.recordings.reading import Mark, Message, ignore
+from navwatch.recordings.reading import Mark, MarkKind, Message, OnMark, Warn, ignore
 
 from .clock import GAP, Clock, Tick
 from .frames import Frame
@@ -25,8 +25,8 @@ _RESTLESS = 3
 class Listener:
     """Whoever takes a vehicle's messages."""
 
-    warn: Callable[[str], None] = ignore
-    mark: Callable[[Mark], None] | None = None
+    warn: Warn = ignore
+    mark: OnMark = ignore
     live: bool = False
     boot: int = 0
     """The epochs' first `boot`."""
@@ -53,7 +53,7 @@ class Vehicle:
         """By message, the count of heartbeats after which it is missing."""
         self._reboots: list[int] = []
         self._told: list[str] = []
-        self._marked: dict[str, object] = {"armed": False, "airborne": False}
+        self._marked: dict[str, str] = {"arming": "disarmed", "flight": "landing"}
         self._text = ""
         self._seq, self._sent = 0, -GAP
 
@@ -76,7 +76,7 @@ class Vehicle:
             self._beat(frame)
         elif kind == "EXTENDED_SYS_STATE" and frame.landed_state:
             self.airborne = frame.landed_state != _ON_GROUND
-            self._mark_change("airborne", self.airborne, Mark(0, "takeoff" if self.airborne else "landing"))
+            self._mark_change("flight", "takeoff" if self.airborne else "landing")
         elif kind == "STATUSTEXT" and frame.severity <= _WARNING:
             self._warning(frame)
         self._take(kind, frame)
@@ -104,26 +104,21 @@ class Vehicle:
         if not 0 <= self.heard - self._beaten < 0.5:  # They come in bursts from a queue, and twice over two radios.
             self._beats, self._beaten = self._beats + 1, self.heard
         self.armed = bool(frame.base_mode & _ARMED)
-        self._mark_change("armed", self.armed, Mark(0, "armed" if self.armed else "disarmed"))
-        if self.listener.mark:
-            mode = str(require("pymavlink.mavutil", "logs").mode_string_v10(frame))
-            self._mark_change("mode", mode, Mark(0, "mode", mode))
+        self._mark_change("arming", "armed" if self.armed else "disarmed")
+        if self.listener.mark is not ignore:  # Only then is mavutil worth importing.
+            self._mark_change("mode", "mode", str(require("pymavlink.mavutil", "logs").mode_string_v10(frame)))
         self._describe()
 
-    def _mark_change(self, key: str, value: object, mark: Mark) -> None:
-        if self.clock.t is not None and self._marked.get(key) != value:
-            self._marked[key] = value
-            self._mark(mark)
-
-    def _mark(self, mark: Mark) -> None:
-        if self.listener.mark and self.clock.t is not None:
-            self.listener.mark(mark._replace(t=self.clock.t))
+    def _mark_change(self, what: str, kind: MarkKind, text: str = "") -> None:
+        if self.clock.t is not None and self._marked.get(what) != (text or kind):
+            self._marked[what] = text or kind
+            self.listener.mark(Mark(self.clock.t, kind, text))
 
     def _warning(self, frame: Frame) -> None:
         """A long one comes in pieces, of which the last is not full."""
         self._text = ((self._text if frame.chunk_seq else "") + frame.text)[:LONGEST_NOTE]
-        if not (frame.id and len(frame.text) == _TEXT):
-            self._mark(Mark(0, "warning", self._text.strip()))
+        if self.clock.t is not None and not (frame.id and len(frame.text) == _TEXT):
+            self.listener.mark(Mark(self.clock.t, "warning", self._text.strip()))
 
     def _tell(self, problems: list[str]) -> list[str]:
         """Warns of those that are new. Returns them all, to be a model's notes."""

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from statistics import median
 from typing import Any
 
 from navwatch.recordings.autopilot import series
-from navwatch.recordings.autopilot.gyros import median
 from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topic, Topics

@@ -6,8 +6,9 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Collection, Mapping
+from statistics import median
 
-from navwatch.recordings.autopilot.gyros import Gyros, Vector, between, median, minus
+from navwatch.recordings.autopilot.gyros import Gyros, Vector, between, minus
 from navwatch.recordings.autopilot.timeline import Row
 
 from .records import Layout, Take
@@ -151,10 +152,8 @@ class Imus:
 
     def _mean(self, start: float, end: float) -> Vector | None:
         """By the trapezium rule."""
-        inside, first, last = (
-            slice(*(bisect.bisect_left(self._t, t) for t in (start, end))),
-            *map(self._at, (start, end)),
-        )
+        inside = slice(bisect.bisect_left(self._t, start), bisect.bisect_left(self._t, end))
+        first, last = self._at(start), self._at(end)
         steps = [b - a for a, b in itertools.pairwise([start, *self._t[inside], end])]
         if not (first and last and max(steps) < _GAP and start < end):
             return None

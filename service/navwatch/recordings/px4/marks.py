@@ -1,11 +1,11 @@
 """What happened on a PX4 vehicle: its modes, arming, take-offs, landings and warnings."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from navwatch.recordings.autopilot.timeline import Row, Timeline
-from navwatch.recordings.reading import Mark
+from navwatch.recordings.reading import Mark, OnMark
 
 from .topics import whole
 
@@ -25,13 +25,13 @@ _ARMED = 2
 
 
 class Marks:
-    def __init__(self, mark: Callable[[Mark], None], timeline: Timeline, info: Mapping[str, Any]) -> None:
+    def __init__(self, mark: OnMark, timeline: Timeline, info: Mapping[str, Any]) -> None:
         self._mark, self._timeline, self._info = mark, timeline, info
         self.start = -math.inf
         """A topic's first row may be from long before the log's start."""
         self._mode: int | None = None
         self._armed = False
-        self._landed: bool | None = None
+        self.landed: bool | None = None
 
     def status(self, t: float, row: Row) -> None:
         if "nav_state" in row and (mode := whole(row["nav_state"])) != self._mode:
@@ -42,10 +42,11 @@ class Marks:
             self._armed = armed
             self._mark(Mark(self._time(t), "armed" if armed else "disarmed"))
 
-    def ground(self, t: float, landed: bool) -> None:
-        if self._landed not in (None, landed):
+    def ground(self, t: float, row: Row) -> None:
+        landed = bool(row["landed"]) if "landed" in row else self.landed
+        if self.landed not in (None, landed):
             self._mark(Mark(self._time(t), "landing" if landed else "takeoff"))
-        self._landed = landed
+        self.landed = landed
 
     def text(self, t: float, row: Row) -> None:
         self._mark(Mark(self._time(t), "warning", row["text"]))

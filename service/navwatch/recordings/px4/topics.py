@@ -1,7 +1,6 @@
 """A ULog's topics, as they stand at the time that is being handled."""
 
 import math
-from collections import defaultdict
 from typing import Any
 
 from navwatch.recordings.autopilot.timeline import Track
@@ -38,9 +37,6 @@ class Topics(dict[str, Topic]):
 
     def __missing__(self, name: str) -> Topic:
         return self.setdefault(name, Topic(name))
-
-
-Log = defaultdict[int, Topics]
 
 
 def whole(value: Any) -> int:

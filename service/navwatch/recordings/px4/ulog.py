@@ -6,22 +6,19 @@ from collections.abc import Callable, Iterator
 
 from navwatch.errors import InputError
 from navwatch.recordings.autopilot import series
-from navwatch.recordings.autopilot.decoding import LogDecoder
+from navwatch.recordings.autopilot.decoding import NO_BIAS_WARNING_DELAY, LogDecoder
 from navwatch.recordings.autopilot.timeline import Row, Track
-from navwatch.recordings.autopilot.witnesses import Witnesses
-from navwatch.recordings.reading import Mark, Message, Reading, ignore
+from navwatch.recordings.reading import Message, OnMark, Reading, Warn, ignore
 
 from . import biases, faults, imus, marks, pauses, sources, topics
 from .instance import Instance
 from .records import MAGIC, Layout, Parser, Take
-from .topics import Log, Topic, Topics, device
+from .topics import Topic, Topics, device
 
 _PARTS = [part.FIELDS for part in (biases, faults, imus, marks, pauses, sources, topics)]
 _FIELDS = {name: {"timestamp"}.union(*(fields.get(name, ()) for fields in _PARTS)) for part in _PARTS for name in part}
 _OF_A_FILTER = ("estimator_", "ekf2_", "sensor_selection")
 _MOST_INSTANCES = 16
-_PATIENCE = 30.0
-"""Seconds for which a filter may run with no gyro bias before that is warned of."""
 
 
 def recognises(head: bytes) -> bool:
@@ -29,35 +26,28 @@ def recognises(head: bytes) -> bool:
 
 
 def read(reading: Reading) -> Iterator[Message]:
-    return reading.decoded(Decoder(reading.warn, reading.mark))
+    return Decoder(reading.warn, reading.mark).read(reading)
 
 
 class Decoder(LogDecoder):
-    def __init__(
-        self, warn: Callable[[str], None] = ignore, mark: Callable[[Mark], None] = ignore, vehicle: str | None = None
-    ) -> None:
-        super().__init__(warn)
-        self._vehicle = vehicle
+    def __init__(self, warn: Warn = ignore, mark: OnMark = ignore, vehicle: str | None = None) -> None:
+        super().__init__(warn, vehicle)
         self._parser: Parser = Parser(self._begin, self._subscribe, self._say)
-        self._log: Log = defaultdict(Topics)
+        self._log: dict[int, Topics] = defaultdict(Topics)
         self._instances: dict[int, Instance] = {}
         self._verdicts, self._arrivals = faults.Shared(self._log[0]), pauses.Arrivals()
         self._imus = imus.Imus(self._log[0], self._parser.parameters)
         self._marks, self._texts = marks.Marks(mark, self._timeline, self._parser.info), Track(leads=False)
         self._texts.handlers.append(self._marks.text)
-        self._at_rest: bool | None = None
 
     def finish(self) -> list[Message]:
         messages = self.flush()
-        if not self._filters():
+        if not self._running():
             raise InputError(self._why_nothing())
-        if self._parser.is_cut:
-            self._warn("the log is cut short; everything up to the cut was read")
-        if self._parser.damaged or self._timeline.strays:
-            self._warn("parts of the log are corrupt, and were skipped")
-        if self._timeline.setbacks:
-            self._warn("the log's time goes back, so its records are out of order and some were not tested")
-        for one in self._filters():
+        is_damaged = self._parser.damaged or self._timeline.strays
+        damage = "parts of the log are corrupt, and were skipped" if is_damaged else ""
+        self._warn_of_losses(damage, is_cut=self._parser.is_cut)
+        for one in self._running():
             self._check_gyro(one)
             if not one.has_innovations:
                 self._warn(f"{one.node}: no innovations of a fused source are logged, so only drift is tested")
@@ -72,9 +62,6 @@ class Decoder(LogDecoder):
             "it has no EKF2 states or innovations, so another estimator ran or they were not logged; enable "
             "EKF2 (EKF2_EN = 1, or SYS_MC_EST_GROUP = 2 before PX4 1.15) and the default set in SDLOG_PROFILE"
         )
-
-    def _filters(self) -> list[series.Filter]:
-        return [instance.filter for instance in self._instances.values() if instance.filter.began is not None]
 
     def _check_gyro(self, one: series.Filter) -> None:
         if not one.sensors and one.node not in self._warned:
@@ -92,9 +79,10 @@ class Decoder(LogDecoder):
     def _release(self, now: float) -> None:
         for instance in self._instances.values():
             instance.review(now)
-            if instance.filter.began is not None and now - instance.filter.began > _PATIENCE:
-                self._check_gyro(instance.filter)
-        self._messages += series.released(self._filters(), now)
+        for one in self._running():
+            if now - (one.began or 0.0) > NO_BIAS_WARNING_DELAY:
+                self._check_gyro(one)
+        self._messages += self._due(now)
 
     def _subscribe(self, name: str, number: int, layout: Layout) -> Take | None:
         if name == "sensor_combined" and not number:
@@ -141,13 +129,12 @@ class Decoder(LogDecoder):
 
     def _instance(self, number: int) -> Instance:
         if number not in self._instances:
-            own, name = self._log[number], series.node_name(self._vehicle, f"ekf{number}")
-            witnesses = Witnesses(lambda since, t: self._imus.gyros.difference(device(own, "gyro"), since, t))
-            witnesses.at_rest = self._at_rest
-            vehicle = self._vehicle or str(self._parser.info.get("sys_uuid") or "px4")[:128]
-            one = series.Filter(name, self._timeline, witnesses, vehicle=vehicle, conservative=True)
+            own, gyros = self._log[number], self._imus.gyros
+            vehicle = self._vehicle_name or str(self._parser.info.get("sys_uuid") or "px4")[:128]
+            model = {"vehicle": vehicle, "conservative": True}
+            one = self._add_filter(number, "ekf", lambda a, b: gyros.difference(device(own, "gyro"), a, b), **model)
+            one.witnesses.at_rest = self._marks.landed
             self._instances[number] = Instance(one, own, self._parser.parameters, self._verdicts, self._arrivals)
-            self._instances = dict(sorted(self._instances.items()))
         return self._instances[number]
 
     def _take_verdict(self, hear: Callable[[Row], bool], t: float, row: Row) -> None:
@@ -156,8 +143,6 @@ class Decoder(LogDecoder):
                 instance.flag(t)
 
     def _take_ground(self, t: float, row: Row) -> None:
-        if "landed" in row and (landed := bool(row["landed"])) != self._at_rest:
-            self._at_rest = landed
-            self._marks.ground(t, landed)
-            for instance in self._instances.values():
-                instance.filter.witnesses.at_rest = landed
+        self._marks.ground(t, row)
+        for one in self._filters.values():
+            one.witnesses.at_rest = self._marks.landed
