@@ -43,9 +43,7 @@ def _split(name: str) -> tuple[str, str, str] | None:
 
 def _entry(text: str) -> tuple[str, Any, bool]:
     entry = decode_json(text.strip("\ufeff\x1a\x00\xa0"))
-    if not isinstance(entry, dict):
-        raise ValueError("expected an object with a topic and a payload")
-    entry = {key.strip().lower(): value for key, value in entry.items()}
+    entry = {key.strip().lower(): value for key, value in entry.items()} if isinstance(entry, dict) else {}
     if "payload_base64" in entry:
         entry["payload"] = base64.b64decode(str(entry["payload_base64"]), validate=True)
     if not isinstance(entry.get("topic"), str) or "payload" not in entry:

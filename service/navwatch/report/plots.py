@@ -1,12 +1,14 @@
 """A sheet drawn to an image file."""
 
-import math
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from navwatch.errors import InputError, require
 from navwatch.report.sheet import Sheet
 
+_BAND = ("", "_low", "_high")  # suffixes of a value's column and its band's; a missing one is NaN
 _LABELS = {
     "t": "time, s",
     "pd": "probability of detection",
@@ -29,7 +31,7 @@ def draw(sheet: Sheet, path: Path) -> None:
         for name, rows in groups.items():
             for column in columns:
                 x = [row[sheet.x] for row in rows]
-                y, low, high = ([_number(row.get(column + end)) for row in rows] for end in ("", "_low", "_high"))
+                y, low, high = np.array([[row.get(column + end) for row in rows] for end in _BAND], dtype=float)
                 label = " ".join(str(part) for part in (name, column if len(columns) > 1 else None) if part is not None)
                 (line,) = axes.plot(x, y, marker="o" if len(x) < 30 else None, markersize=4, label=label)
                 axes.fill_between(x, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
@@ -45,7 +47,3 @@ def draw(sheet: Sheet, path: Path) -> None:
         figure.savefig(path, dpi=100)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _number(value: float | None) -> float:
-    return math.nan if value is None else value

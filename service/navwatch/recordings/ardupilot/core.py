@@ -81,9 +81,8 @@ class Core:
         # A variance that leapt to a new primary's would pass for a reset, and cost the gyro its references.
         if self._P and t > self._t and (lender != self._lender or any(self._behind)):
             most = [before + _CATCH_UP * q * (t - self._t) for before in self._P]
-            self._behind = [
-                (self._behind[i] or lender != self._lender) and most[i] < P[i] < 10 * most[i] for i in range(3)
-            ]
+            lagging = [behind or lender != self._lender for behind in self._behind]
+            self._behind = [lagging[i] and most[i] < P[i] < 10 * most[i] for i in range(3)]
             P = [most[i] if self._behind[i] else P[i] for i in range(3)]
         self._lender, self._P, self._t = lender, P, t
         self.filter.estimate(t, [math.radians(bias[axis]) for axis in ("GX", "GY", "GZ")], P)

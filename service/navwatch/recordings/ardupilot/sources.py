@@ -7,7 +7,7 @@ import math
 import random
 from typing import Any, NamedTuple
 
-from navwatch.recordings.autopilot.series import Filter
+from navwatch.recordings.autopilot.series import SOURCE_ROLES, Filter
 from navwatch.recordings.autopilot.timeline import Row
 
 from .vehicle import Vehicle
@@ -81,8 +81,6 @@ COLUMNS = {
     "XKFS": ("C", "MI", "SS", "MAG_FUSION"),
 }
 
-_ROLES = {"mean": "advisory"}
-"""The innovations are strongly correlated on healthy flights, which a test of their mean takes for an offset."""
 _MARGIN = {"sigma_scale": 2.0}
 """A calm hover says little of GNSS or a barometer in fast flight, so their thresholds are fixed, and allow for the
 correlation. A compass's are learnt: what one airframe does when healthy is a fault on another."""
@@ -120,8 +118,8 @@ class _Source:
 
     @property
     def described(self) -> dict[str, Any]:
-        limit, margin = float(f"{self._limit:.4g}"), {} if self.kind.record == "MAG" else _MARGIN
-        return {"channels": self.aid.channels.split(), "unit": self.aid.unit, "limit": limit, "tests": _ROLES} | margin
+        source = {"channels": self.aid.channels.split(), "unit": self.aid.unit, "limit": float(f"{self._limit:.4g}")}
+        return source | {"tests": SOURCE_ROLES} | ({} if self.kind.record == "MAG" else _MARGIN)
 
     def entry(self, logged: list[float], ratio: float) -> dict[str, list[float]]:
         """Truncation leaves many values zero, or repeats. Each is spread over the step that it stands for."""
@@ -167,9 +165,8 @@ class Sources:
         if abs(t - self._innovations.t) > 1.0:
             return None
         self._choose()
-        row = self._innovations.now
         for source in self._sources:
-            source.note(t, row, status)
+            source.note(t, self._innovations.now, status)
         for source in self._sources:
             self._offer(source, t, status)
 

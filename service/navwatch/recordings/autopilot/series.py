@@ -15,7 +15,7 @@ from .timeline import LEAP, Timeline
 from .witnesses import Epoch, Witnesses
 
 GYRO_STATES = ["gyro_x", "gyro_y", "gyro_z"]
-
+SOURCE_ROLES = {"mean": "advisory"}  # healthy innovations are strongly correlated, which `mean` takes for an offset
 SETTLE = 0.75
 """Seconds for which a filter's first epochs wait, so that its first model has all that is logged once a second."""
 _RATE_SLACK = 1.6

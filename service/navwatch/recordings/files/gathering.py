@@ -12,7 +12,7 @@ from typing import cast
 from navwatch.recordings.reading import STANDARD_INPUT, Reading
 from navwatch.recordings.tables import joining
 
-from . import packing, unpacking
+from . import unpacking
 
 _LOG_SUFFIXES = {".ulg", ".bin", ".jsonl", ".ndjson"}
 """A file so named is reported if it cannot be read, where a note or a picture beside the logs is passed over."""
@@ -53,15 +53,13 @@ class Gatherer:
         """A compressed log stays so until it is read, so that a folder of them needs room for only one."""
         try:
             if reading.path == STANDARD_INPUT:
-                reading = unpacking.spool(
-                    reading, packing.chunks(cast(io.BufferedIOBase, sys.stdin.buffer)), self.scratch
-                )
+                reading = unpacking.spool(reading, cast(io.BufferedIOBase, sys.stdin.buffer), self.scratch)
             elif reading.path.is_dir():
                 yield from self._folder(reading)
                 return
             elif not reading.path.is_file():
                 with reading.path.open("rb") as pipe:
-                    reading = unpacking.spool(reading, packing.chunks(pipe), self.scratch)
+                    reading = unpacking.spool(reading, pipe, self.scratch)
             if reading.refusal or not unpacking.is_packed(reading.head) or self._holds_log(reading):
                 yield reading
             else:

@@ -5,6 +5,7 @@ The copies get names of our own, so no name in an archive can lead outside the f
 
 import contextlib
 import dataclasses
+import io
 import shutil
 import tempfile
 from pathlib import Path, PurePosixPath
@@ -18,10 +19,11 @@ MOST_GROWTH = 200
 ALWAYS_ALLOWED = 128 << 20
 MOST_FILES = 10_000
 MOST_LAYERS = 4
+_NOTHING_LEFT = "it is cut short or damaged before its data begins"
 
 
 class _BoundError(Exception):
-    pass
+    """Unpacking would pass one of the limits above, or fill the disk."""
 
 
 def is_packed(head: bytes) -> bool:
@@ -45,10 +47,10 @@ def is_hidden(name: str) -> bool:
     return any(part.startswith((".", "__MACOSX")) and part != ".." for part in PurePosixPath(name).parts)
 
 
-def spool(reading: Reading, content: packing.Chunks, scratch: Path) -> Reading:
+def spool(reading: Reading, pipe: io.BufferedIOBase, scratch: Path) -> Reading:
     """A pipe's content as a file, since readers seek."""
     try:
-        return _Unpacker(scratch).copy(reading, content, reading.name)
+        return _Unpacker(scratch).copy(reading, packing.chunks(pipe), reading.name)
     except _BoundError as error:
         return dataclasses.replace(reading, refusal=str(error))
 
@@ -131,9 +133,6 @@ class _Unpacker:
             raise _BoundError(f"it unpacks to more than {limit}; if it is sound, unpack it first")
         if self.written > self.room:
             raise _BoundError("it would fill over half of the room for temporary files; set TMPDIR to a larger disk")
-
-
-_NOTHING_LEFT = "it is cut short or damaged before its data begins"
 
 
 def _cut(name: str) -> str:

@@ -20,7 +20,7 @@ _NO_MESSAGE = 255
 
 class Chunks:
     def __init__(self, decoder: Callable[[], LogDecoder]) -> None:
-        self.streams = self.lost = 0
+        self.lost = 0
         self.loss = 0.0
         """The share of the last block that was lost."""
         self._new = decoder
@@ -40,7 +40,6 @@ class Chunks:
             with contextlib.suppress(InputError):  # The last stream may have ended before its data began.
                 messages = self.finish()
             self._decoder, self._next, self._adrift = self._new(), 0, False
-            self.streams += 1
         missed = (chunk.sequence - self._next) % WRAP
         if self._decoder is None or missed >= WRAP - LATE:
             return messages

@@ -42,8 +42,8 @@ class Imus:
         self._latest[imu] = t, raw
         if self._flown is not None:
             self._unlike[imu] = 0.95 * self._unlike.get(imu, np.zeros(3)) + 0.05 * (raw - self._flown)
-        for other in [imu] if imu else self._latest.keys() - {0}:
-            if 0 in self._latest:
+        if 0 in self._latest:
+            for other in [imu] if imu else self._latest.keys() - {0}:
                 (t0, first), (t1, rates) = self._latest[0], self._latest[other]
                 samples = self._samples.setdefault(other, [])
                 if abs((t1 - t0 + _WRAP / 2) % _WRAP - _WRAP / 2) < TOGETHER and len(samples) < 100:

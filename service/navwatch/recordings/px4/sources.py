@@ -5,6 +5,7 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from navwatch.recordings.autopilot.series import SOURCE_ROLES
 from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import Topic, Topics, whole
@@ -80,15 +81,13 @@ FIELDS = {
     "ekf2_innovations": _OLD,
     **{AID_SOURCE + aid.topic: {"innovation", "innovation_variance", *_VERDICTS} for aid in AIDS.values()},
 }
-_ROLES = {"mean": "advisory"}
-"""PX4's innovations are strongly correlated on healthy flights, which a test of their mean takes for an offset."""
 
 Values = tuple[float, ...]
 
 
 def described(name: str, channels: list[str] | None = None) -> dict[str, Any]:
     """The source's part of a model."""
-    return {"channels": channels or AIDS[name].channels.split(), "unit": AIDS[name].unit, "tests": _ROLES}
+    return {"channels": channels or AIDS[name].channels.split(), "unit": AIDS[name].unit, "tests": SOURCE_ROLES}
 
 
 def in_use(topics: Topics) -> set[str]:

@@ -1,6 +1,7 @@
 """The short TOML file that says what a table's columns are, and turns a row into an epoch."""
 
 import io
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -88,8 +89,7 @@ class _Quantity(Section):
         given = [_number(row[name]) if isinstance(name, str) else name for name in self.variance + self.sigma]
         diagonal = given if self.variance else [sigma * abs(sigma) for sigma in given]
         P = [[factor2 * v if i == j else 0.0 for j in range(len(diagonal))] for i, v in enumerate(diagonal)]
-        pairs = ((i, j) for i in range(len(P)) for j in range(i + 1, len(P)))
-        for (i, j), name in zip(pairs, self.covariance, strict=False):
+        for (i, j), name in zip(itertools.combinations(range(len(P)), 2), self.covariance, strict=False):
             P[i][j] = P[j][i] = factor2 * _number(row[name])
         return P
 

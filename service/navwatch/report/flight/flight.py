@@ -74,9 +74,8 @@ class Flight:
     def symptoms(self, incident: Json) -> list[Json]:
         """The alarms that were raised in it."""
         listed = {(symptom["node"], symptom["subject"]) for symptom in incident["alarms"]}
-        later = [
-            i["since"] for i in self.incidents if i["vehicle"] == incident["vehicle"] and i["seq"] > incident["seq"]
-        ]
+        of_vehicle = [other for other in self.incidents if other["vehicle"] == incident["vehicle"]]
+        later = [other["since"] for other in of_vehicle if other["seq"] > incident["seq"]]
         own = [alarm for alarm in self.raised if (alarm["node"], alarm["subject"]) in listed]
         return [alarm for alarm in own if incident["since"] <= alarm["t"] < min(later, default=float("inf"))] or own
 

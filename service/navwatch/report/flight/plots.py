@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -38,10 +38,11 @@ class Plot:
     hint: str
     lines: list[Line]
     number: int = 0
-    key: list[tuple[str, str]] = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.key = [(line.label, colour) for line, colour in zip(self.lines, COLOURS, strict=False)]
+    @property
+    def key(self) -> list[tuple[str, str]]:
+        """The legend: each line's label and colour."""
+        return [(line.label, colour) for line, colour in zip(self.lines, COLOURS, strict=False)]
 
     def shows(self) -> list[tuple[str, Key]]:
         return [(line.node, line.key) for line in self.lines]
@@ -211,9 +212,8 @@ def data(flight: Flight, made: Layout) -> list[Json]:
 
 def _stretches(flight: Flight, plot: Plot, line: Line, most: int) -> list[Json]:
     names = ("y", "low", "high") if plot.kind in ("estimate", "innovation") else ("y",)
-    shift = flight.clock.shifts.get(line.node, 0.0)
     return [
-        {"t": [round(t + shift, 4) for t in rows[:, 0].tolist()]}
+        {"t": [round(flight.clock.place(t, line.node), 4) for t in rows[:, 0].tolist()]}
         | {name: _short(rows[:, 1 + i], line.scale) for i, name in enumerate(names)}
         for rows in line.series.stretches(most)
     ]

@@ -8,6 +8,7 @@ from navwatch.monitor.view import Json
 
 from . import verdict
 from .flight import Flight
+from .history import Mark
 from .words import symptom
 
 MOST_ROWS, MOST_BARS, MOST_EVENTS = 14, 500, 300
@@ -29,13 +30,14 @@ class Event(NamedTuple):
 
 def data(flight: Flight) -> Json:
     """The strip's rows, of bars and points; and the lines that cross the plots, of all or of one node."""
-    shift, modes = flight.clock.shifts, _modes(flight)
-    resets = [(t + shift.get(name, 0.0), name) for name, past in flight.history.nodes.items() for t in past.resets]
+    place, modes = flight.clock.place, _modes(flight)
+    resets = [(place(t, name), name) for name, past in flight.history.nodes.items() for t in past.resets]
     warnings = [mark for mark in flight.marks if mark.kind == "warning"]
+    turns = [_point(mark.t, _TURNS[mark.kind], SLATE) for mark in flight.marks if mark.kind in _TURNS]
     alarms = list(itertools.islice(_alarm_rows(flight), MOST_ROWS + 1))
     rows = [
         _row("Flight mode", modes),
-        _row("In the air", _between(flight, "takeoff", "landing", "In the air"), _points(flight, *_TURNS)),
+        _row("In the air", _airborne(flight), turns),
         *alarms[:MOST_ROWS],
         _row("Autopilot's warnings", points=[_point(mark.t, mark.text, AMBER) for mark in warnings]),
         _row("Filter resets", points=[_point(t, f"{name} was reset", PURPLE) for t, name in resets]),
@@ -45,12 +47,9 @@ def data(flight: Flight) -> Json:
     lines += [{"t": t, "kind": "reset", "node": name} for t, name in resets[:MOST_BARS]]
     for incident in verdict.incidents(flight)[: verdict.MOST]:
         began = verdict.onset(flight, incident)
-        lines += [{"t": began + shift.get(name, 0.0), "kind": "onset", "node": name} for name in flight.crew(incident)]
-    lines += [
-        {"t": alarm["t"] + shift.get(alarm["node"], 0.0), "kind": "alarm", "node": alarm["node"]}
-        for alarm in flight.raised[:MOST_BARS]
-        if alarm["t"] is not None
-    ]
+        lines += [{"t": place(began, name), "kind": "onset", "node": name} for name in flight.crew(incident)]
+    raised = [(alarm["t"], alarm["node"]) for alarm in flight.raised[:MOST_BARS] if alarm["t"] is not None]
+    lines += [{"t": place(t, name), "kind": "alarm", "node": name} for t, name in raised]
     rows = [row for row in rows if row["bars"] or row["points"]]
     return {"rows": rows, "modes": modes, "lines": lines, "cut": len(alarms) > MOST_ROWS}
 
@@ -61,8 +60,7 @@ def fault(flight: Flight) -> tuple[float, float] | None:
         return None
     incident, clock = verdict.incidents(flight)[0], flight.clock
     node = flight.history.nodes[flight.symptoms(incident)[0]["node"]].node
-    shift = clock.shifts.get(node.name, 0.0)
-    start, end = verdict.onset(flight, incident) + shift, incident["since"] + shift
+    start, end = (clock.place(t, node.name) for t in (verdict.onset(flight, incident), incident["since"]))
     margin = max(end - start, min((clock.end - clock.start) / 20, 100 * node.period))
     return start - margin, end + 2 * margin
 
@@ -79,26 +77,24 @@ def _point(t: float, text: str, colour: str) -> Json:
     return {"t": t, "text": text, "colour": colour}
 
 
-def _points(flight: Flight, *kinds: str) -> list[Json]:
-    return [_point(mark.t, _TURNS[mark.kind], SLATE) for mark in flight.marks if mark.kind in kinds]
+def _until_next(flight: Flight, *kinds: str) -> list[tuple[Mark, float]]:
+    """Each mark of those kinds, with the time of the next, or of the log's end."""
+    marks = [mark for mark in flight.marks if mark.kind in kinds]
+    return list(zip(marks, [*(mark.t for mark in marks[1:]), flight.clock.end], strict=False))
 
 
 def _modes(flight: Flight) -> list[Json]:
-    marks = [mark for mark in flight.marks if mark.kind == "mode"]
-    colours = dict(zip(dict.fromkeys(mark.text for mark in marks), itertools.cycle(MODE_COLOURS)))
-    ends = [*(mark.t for mark in marks[1:]), flight.clock.end]
-    return [
-        _bar(mark.t, max(end, mark.t), mark.text, colours[mark.text]) for mark, end in zip(marks, ends, strict=False)
-    ]
+    modes = _until_next(flight, "mode")
+    colours = dict(zip(dict.fromkeys(mark.text for mark, _ in modes), itertools.cycle(MODE_COLOURS)))
+    return [_bar(mark.t, max(end, mark.t), mark.text, colours[mark.text]) for mark, end in modes]
 
 
-def _between(flight: Flight, opens: str, closes: str, text: str) -> list[Json]:
-    """A log may begin or end within."""
-    marks = [mark for mark in flight.marks if mark.kind in (opens, closes)]
-    bars = [_bar(flight.clock.start, marks[0].t, text, "#b9c4d3")] if marks and marks[0].kind == closes else []
-    for mark, end in zip(marks, [*(mark.t for mark in marks[1:]), flight.clock.end], strict=False):
-        bars += [_bar(mark.t, end, text, "#b9c4d3")] if mark.kind == opens else []
-    return bars
+def _airborne(flight: Flight) -> list[Json]:
+    """A bar for each time in the air. A log may begin or end within one."""
+    turns = _until_next(flight, "takeoff", "landing")
+    spans = [(flight.clock.start, mark.t) for mark, _ in turns[:1] if mark.kind == "landing"]
+    spans += [(mark.t, end) for mark, end in turns if mark.kind == "takeoff"]
+    return [_bar(start, end, "In the air", "#b9c4d3") for start, end in spans]
 
 
 def _alarm_rows(flight: Flight) -> Iterator[Json]:
@@ -134,18 +130,13 @@ def events(flight: Flight) -> tuple[list[Event], int]:
     clock, found = flight.clock, []
 
     def add(t: float | None, node: str, kind: str, what: str, text: str = "") -> None:
-        at = clock.start if t is None else t + clock.shifts.get(node, 0.0)
+        at = clock.start if t is None else clock.place(t, node)
         found.append(Event(at, "" if t is None else clock.at(t), kind, what, text))
 
     for event in flight.events[:MOST_EVENTS]:
         what = f"Alarm {event['event']}: {_named(flight, event['node'], event['subject'])}"
-        add(
-            event["t"],
-            event["node"],
-            event["event"],
-            what,
-            symptom(flight, event) if event["event"] == "raised" else "",
-        )
+        text = symptom(flight, event) if event["event"] == "raised" else ""
+        add(event["t"], event["node"], event["event"], what, text)
     for mark in flight.marks:
         what = _TURNS.get(mark.kind) or {"mode": "Flight mode", "warning": "Autopilot's warning"}[mark.kind]
         add(mark.t, "", mark.kind, what, mark.text)

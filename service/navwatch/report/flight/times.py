@@ -31,10 +31,14 @@ class Clock:
             if max(first - end, start - last) > APART * max(end - start, last - first, 1.0)
         }
         """For each node that has a clock of its own: what to add, for it to start with the first."""
-        times = [t + self.shifts.get(name, 0.0) for name, extent in extents.items() for t in extent]
+        times = [self.place(t, name) for name, extent in extents.items() for t in extent]
         self.start, self.end = min(times, default=start), max(times, default=end)
         dated = DATES[0] < self.start <= self.end < DATES[1]
         self.kind = "utc" if dated else "hours" if self.end - self.start > 3600 and self.start >= 0 else "seconds"
+
+    def place(self, t: float, node: str) -> float:
+        """Where on the axis a node's time is."""
+        return t + self.shifts.get(node, 0.0)
 
     def at(self, t: float) -> str:
         """As the axis has it."""
@@ -45,17 +49,17 @@ class Clock:
             return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
         return f"t = {round(t, 1):.12g} s"
 
-    def when(self, t: float, node: str | None = None) -> str:
+    def when(self, t: float, node: str) -> str:
         """With where the flight had got to."""
-        elapsed = t + self.shifts.get(node or "", 0.0) - self.start
+        elapsed = self.place(t, node) - self.start
         into = f"{duration(elapsed)} into the log" if elapsed > 0 else "as the log begins"
         modes = [mark.text for mark in self._marks if mark.kind == "mode" and mark.t <= t]
         return ", ".join([self.at(t), self._phase(t) or into, *(f"in {mode} mode" for mode in modes[-1:])])
 
     def _phase(self, t: float) -> str:
         turns = [mark for mark in self._marks if mark.kind in ("takeoff", "landing")]
-        if past := [mark for mark in turns if mark.t <= t]:
-            return f"{duration(t - past[-1].t)} after {'take-off' if past[-1].kind == 'takeoff' else 'landing'}"
-        if turns:
-            return f"{duration(turns[0].t - t)} before {'take-off' if turns[0].kind == 'takeoff' else 'landing'}"
-        return ""
+        if not turns:
+            return ""
+        past = [mark for mark in turns if mark.t <= t]
+        turn, side = (past[-1], "after") if past else (turns[0], "before")
+        return f"{duration(abs(t - turn.t))} {side} {'take-off' if turn.kind == 'takeoff' else 'landing'}"

@@ -106,10 +106,8 @@ def _culprit(flight: Flight, incident: Json) -> tuple[str, str, str]:
     where = "" if fault["axis"] in (None, name) else f"on {'' if drifts else 'channel '}{fault['axis']}"
     if what := ", ".join(filter(None, [where, shapes.get(fault["shape"])])):
         facts.append(what)
-    if fault["probability"]:
-        facts.append(
-            f"probability {'over 99.9%' if fault['probability'] > 0.999 else format(fault['probability'], '.1%')}"
-        )
+    if probability := fault["probability"]:
+        facts.append("probability over 99.9%" if probability > 0.999 else f"probability {probability:.1%}")
     detail = " · ".join(facts)
     # An aid's name, such as `velocity`, need not be that of any hardware.
     called = part(name) if drifts or part(name) != name else f"the sensor behind {name}"
@@ -153,18 +151,14 @@ def _autopilot(flight: Flight, incident: Json) -> Iterator[str]:
 def _others(flight: Flight) -> Iterator[Finding]:
     """Alarms that belong to no incident, which are those of bad data."""
     if alarms := [alarm for alarm in flight.raised if alarm["kind"] not in ("drift", "innovation")]:
-        first = alarms[0]
-        rows = {"Since": [] if first["t"] is None else [sentence(flight.clock.when(first["t"], first["node"]))]}
-        rows["Evidence"] = [symptom(flight, first)]
-        rows["What to do"] = [
-            "Mend what the filter sends, and replay it. Where the data is bad, a fault would not show."
-        ]
-        yield Finding("fault", f"Bad data from {listed(alarm['node'] for alarm in alarms)}", "", rows)
-    elif flight.raised and not flight.incidents:
-        first = flight.raised[0]
-        rows = {"Since": [sentence(flight.clock.when(first["t"], first["node"]))]}
-        rows |= {"Evidence": [_alarms(flight, flight.raised)], "What to do": [ADVICE[None]]}
-        yield Finding("fault", "Cannot tell which part is at fault", "", rows)
+        headline, evidence = f"Bad data from {listed(alarm['node'] for alarm in alarms)}", symptom(flight, alarms[0])
+        advice = "Mend what the filter sends, and replay it. Where the data is bad, a fault would not show."
+    elif (alarms := flight.raised) and not flight.incidents:
+        headline, evidence, advice = "Cannot tell which part is at fault", _alarms(flight, alarms), ADVICE[None]
+    else:
+        return
+    since = [] if alarms[0]["t"] is None else [sentence(flight.clock.when(alarms[0]["t"], alarms[0]["node"]))]
+    yield Finding("fault", headline, "", {"Since": since, "Evidence": [evidence], "What to do": [advice]})
 
 
 def _quiet(flight: Flight, holes: list[str], limits: list[str]) -> Finding:
