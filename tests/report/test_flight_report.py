@@ -189,8 +189,8 @@ def test_the_plots_hold_what_was_sent_even_within_batches(tmp_path):
 
 
 def test_a_fleets_report_is_bounded_and_leads_with_the_node_at_fault(tmp_path, monkeypatch):
-    monkeypatch.setattr(plots, "MOST_PLOTS", 10)
-    monkeypatch.setattr(plots, "MOST_POINTS", 1000)
+    monkeypatch.setattr(plots, "MAX_PLOTS", 10)
+    monkeypatch.setattr(plots, "MAX_POINTS", 1000)
     values = np.random.default_rng(0).uniform(-0.5, 0.5, 400)
     runs = {f"v{k}": streams.heights(values + 3 * (k == 17) * (np.arange(400) > 300), S=0.08) for k in range(20)}
     runs["v3"] = [epoch | {"t": epoch["t"] + 1.7e9} for epoch in runs["v3"]]
@@ -250,7 +250,7 @@ def test_durations():
 
 
 def test_a_long_run_keeps_its_detail_around_the_first_alarm(tmp_path, monkeypatch):
-    monkeypatch.setattr(plots, "MOST_POINTS", 1400)
+    monkeypatch.setattr(plots, "MAX_POINTS", 1400)
     made = report(write_recording(tmp_path / "run", boat(1500, compass=step(1000, 0.3)), BOAT))
     (kept,) = made.plots("innovation")[0]["lines"][0]["stretches"]
     assert (len(kept["t"]) < 300, set(range(995, 1010)) <= set(kept["t"])) == (True, True)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from navwatch.report.flight.series import ALL_ROWS, MOST_ROWS, Room, Series
+from navwatch.report.flight.series import MAX_ROWS, TOTAL_ROWS, Room, Series
 
 
 def filled(t, values=None, room=None):
@@ -16,14 +16,14 @@ def test_thinning_keeps_real_samples_and_every_peak_in_bounded_room():
     values, peaks = rng.standard_normal(60_000), np.arange(500, 60_000, 1500) + rng.integers(400, size=40)
     values[peaks] = rng.choice([-1, 1], 40) * rng.uniform(8, 20, 40)
     series = filled(np.arange(60_000.0), values)
-    for most in (MOST_ROWS, 400):
+    for most in (MAX_ROWS, 400):
         (rows,) = series.stretches(most)
         kept = rows[:, 0].astype(int)
         assert most / 4 < len(rows) <= most
         assert {0, *peaks, 59_999} <= set(kept)
         assert (rows[:, 1] == values[kept]).all()
         assert 0 < np.diff(kept).min() <= np.diff(kept).max() < 12 * 60_000 / most
-    assert len(series) <= MOST_ROWS
+    assert len(series) <= MAX_ROWS
 
 
 @pytest.mark.parametrize(
@@ -46,18 +46,18 @@ def test_of_too_many_gaps_the_longest_stay():
     t = np.arange(30_000.0)
     t += 20 * (t // 20) + 1000 * (t >= 12_000)
     series = filled(t)
-    assert sum(map(len, series.stretches())) <= MOST_ROWS
+    assert sum(map(len, series.stretches())) <= MAX_ROWS
     assert t[11_999] in [end for _, end in series.spans()]
 
 
 def test_many_series_share_the_room():
     room = Room()
     *_, last = (Series(room) for _ in range(4999))
-    assert len(filled(np.arange(3000.0), room=room)) <= 2 * ALL_ROWS / 5000
+    assert len(filled(np.arange(3000.0), room=room)) <= 2 * TOTAL_ROWS / 5000
     assert last.stretches() == []
 
 
-@pytest.mark.parametrize("at", [2 * MOST_ROWS + 5, 30_000])
+@pytest.mark.parametrize("at", [2 * MAX_ROWS + 5, 30_000])
 def test_all_is_kept_around_the_first_focus(at):
     series = Series(Room())
     for t in range(40_000):
@@ -65,4 +65,4 @@ def test_all_is_kept_around_the_first_focus(at):
         if t in (at, 35_000):
             series.focus()
     (rows,) = series.stretches()
-    assert (set(range(at - 200, at + 200)) <= set(rows[:, 0]), len(rows) <= MOST_ROWS) == (True, True)
+    assert (set(range(at - 200, at + 200)) <= set(rows[:, 0]), len(rows) <= MAX_ROWS) == (True, True)

@@ -18,7 +18,7 @@ from .tables import table
 FORMATS = (tlog, ulog, dataflash, jsonl, table)
 """Each has `recognises(head)` and `read(reading)`. The first that recognises a file reads it."""
 
-_OTHERS = {
+_UNREADABLE = {
     b"MATLAB ": "it is a MAT-file; write it out with writetable as CSV",
     b"7z\xbc\xaf": "it is a 7-Zip archive; unpack it first",
     b"Rar!\x1a": "it is a RAR archive; unpack it first",
@@ -74,7 +74,7 @@ def _read_plain(reading: Reading) -> Iterator[Message]:
         reading.warn(warning)
     if not reading.head.strip():
         raise reading.refuse("the file is empty")
-    for magic, cause in _OTHERS.items():
+    for magic, cause in _UNREADABLE.items():
         if reading.head.startswith(magic):
             raise reading.refuse(cause)
     if not (reader := _reader(reading.head)):

@@ -17,15 +17,15 @@ from .reading import PIECE, Message, Warn, ignore
 SUFFIXES = (".ulg", ".bin")
 STALL = 1.25
 """Seconds without growth after which what is held back is given out. PX4 syncs its log once a second."""
-_ENTRIES = 500
+_MAX_ENTRIES_PER_POLL = 500
 """Of a folder tree, looked at in one poll."""
-_HEAD, _MARK = 1024, 256
+_HEAD_BYTES, _FINGERPRINT_BYTES = 1024, 256
 """The bytes that tell a log's format; and those, at its start and where reading stopped, that tell it is the same."""
-_BARREN = 4 << 20
-_UNKNOWN = "it is not a PX4 or ArduPilot log"
+_NO_OUTPUT_BYTES = 4 << 20
+_NOT_A_LOG = "it is not a PX4 or ArduPilot log"
 
 
-class _Found(NamedTuple):
+class _LogFile(NamedTuple):
     modified: int
     order: list[str]
     """Its name, by the values of its numbers, for cards whose files all have one time."""
@@ -33,7 +33,7 @@ class _Found(NamedTuple):
     size: int
 
 
-def _logs(folder: Path) -> Iterator[_Found | None]:
+def _logs(folder: Path) -> Iterator[_LogFile | None]:
     """One item for each entry. Links to folders are not followed, since they may lead round in a circle."""
     folders = [folder]
     while folders:
@@ -45,7 +45,7 @@ def _logs(folder: Path) -> Iterator[_Found | None]:
             yield None
 
 
-def _found(entry: os.DirEntry[str], folders: list[Path]) -> _Found | None:
+def _found(entry: os.DirEntry[str], folders: list[Path]) -> _LogFile | None:
     try:
         if entry.name.startswith("."):
             return None
@@ -53,7 +53,7 @@ def _found(entry: os.DirEntry[str], folders: list[Path]) -> _Found | None:
             folders.append(Path(entry.path))
         elif entry.name.lower().endswith(SUFFIXES) and entry.is_file():
             order = [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", entry.path)]
-            return _Found(entry.stat().st_mtime_ns, order, Path(entry.path), entry.stat().st_size)
+            return _LogFile(entry.stat().st_mtime_ns, order, Path(entry.path), entry.stat().st_size)
     except OSError:
         pass
     return None
@@ -72,37 +72,37 @@ class _Folder:
     def __init__(self, path: Path) -> None:
         self._path, self._scan = path, _logs(path)
         self.sizes: dict[Path, int] | None = None
-        self._found: list[_Found] = []
+        self._found: list[_LogFile] = []
 
     def changed(self) -> list[Path]:
         """Those that are new or have changed in size, oldest first. At first, only the newest."""
         for count, found in enumerate(self._scan):
             self._found += [found] if found else []
-            if count >= _ENTRIES:
+            if count >= _MAX_ENTRIES_PER_POLL:
                 return []
         logs, before = sorted(self._found), self.sizes
         self._scan, self._found, self.sizes = _logs(self._path), [], {log.path: log.size for log in logs}
         return [log.path for log in (logs[-1:] if before is None else logs) if (before or {}).get(log.path) != log.size]
 
 
-class _Log:
+class _OpenLog:
     """One file, as far as it has been read."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.offset = path, 0
         self.head = self.tail = b""
         self.decoder: LogDecoder | None = None
-        self.refused = self.fruitful = False
+        self.refused = self.has_output = False
 
     def read(self) -> bytes | None:
         """What has been added, up to a piece. None if the file is no longer the same log. Raises OSError."""
         with self.path.open("rb", buffering=0) as file:
-            head = file.read(min(len(self.head), _MARK))
+            head = file.read(min(len(self.head), _FINGERPRINT_BYTES))
             file.seek(self.offset - len(self.tail))
             if not self.head.startswith(head) or file.read(len(self.tail)) != self.tail:
                 return None
             piece = b"" if self.refused else file.read(PIECE)
-        self.offset, self.tail = self.offset + len(piece), (self.tail + piece)[-_MARK:]
+        self.offset, self.tail = self.offset + len(piece), (self.tail + piece)[-_FINGERPRINT_BYTES:]
         return piece
 
 
@@ -112,13 +112,13 @@ class Follower:
     def __init__(self, path: Path, warn: Warn = ignore, vehicle: str | None = None) -> None:
         self._path, self._warn, self._vehicle = Path(path), warn, vehicle
         self._folder: _Folder | None = None
-        self._log: _Log | None = None
+        self._log: _OpenLog | None = None
         self._next: list[Path] = []
-        self._left: dict[Path, int] = {}
+        self._abandoned: dict[Path, int] = {}
         """The latest logs that were left for another, and how much of each was read."""
         self.caught_up, self._grew = False, time.monotonic()
         self._boot = 0
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         self._subjects: dict[str, set[str]] = {}
         self._flagged: dict[str, set[str]] = {}
         self._stale: dict[str, set[str]] = {}
@@ -126,7 +126,7 @@ class Follower:
 
     def poll(self) -> list[Message]:
         """The messages of at most one piece of the log. It never waits, and raises nothing on account of a file."""
-        self._look()
+        self._find_logs()
         if self._log is None and self._next:
             self._begin(self._next.pop(0))
         self.caught_up = self._folder is None or self._folder.sizes is not None
@@ -135,23 +135,23 @@ class Follower:
         try:
             piece = log.read() if os.path.isfile(log.path) else b""
         except OSError as error:
-            self._say(log.path, f"it cannot be read: {error.strerror}")
+            self._warn_once(log.path, f"it cannot be read: {error.strerror}")
             piece = b""
         if piece:
             self.caught_up, self._grew = len(piece) < PIECE and not self._next, time.monotonic()
             return self._decode(log, lambda: self._feed(log, piece))
         stalled = time.monotonic() - self._grew > STALL
         # One that was left and grows again must wait, or two that are being written would take turns for ever.
-        self._next = [path for path in self._next if _size(path) != self._left.get(path, -1)]
-        if piece is None or any(stalled or path not in self._left for path in self._next):
+        self._next = [path for path in self._next if _size(path) != self._abandoned.get(path, -1)]
+        if piece is None or any(stalled or path not in self._abandoned for path in self._next):
             self._log, self.caught_up = None, False
-            self._next.sort(key=self._left.__contains__)
+            self._next.sort(key=self._abandoned.__contains__)
             self._next[:0] = [log.path] if piece is None else []
-            self._left = dict([*self._left.items(), (log.path, log.offset)][-_ENTRIES:])
+            self._abandoned = dict([*self._abandoned.items(), (log.path, log.offset)][-_MAX_ENTRIES_PER_POLL:])
             return self._decode(log, log.decoder.finish) if log.decoder else []
         return self._decode(log, log.decoder.flush) if log.decoder and stalled else []
 
-    def _look(self) -> None:
+    def _find_logs(self) -> None:
         if self._folder is None and os.path.isdir(self._path):
             self._folder = _Folder(self._path)
             self._log = None
@@ -166,40 +166,40 @@ class Follower:
         """A stray file must not end the flight that is being followed, nor a log that is still empty."""
         try:
             with path.open("rb") as file:
-                head = file.read(_HEAD)
+                head = file.read(_HEAD_BYTES)
         except OSError as error:
-            self._say(path, f"it cannot be read: {error.strerror}")
+            self._warn_once(path, f"it cannot be read: {error.strerror}")
             return False
-        if not (known := ulog.recognises(head) or dataflash.recognises(head)) and len(head) == _HEAD:
-            self._say(path, _UNKNOWN)
+        if not (known := ulog.recognises(head) or dataflash.recognises(head)) and len(head) == _HEAD_BYTES:
+            self._warn_once(path, _NOT_A_LOG)
         return known
 
     def _begin(self, path: Path) -> None:
-        self._log, self._boot = _Log(path), max(self._boot + 1, time.time_ns() // 1_000_000)
+        self._log, self._boot = _OpenLog(path), max(self._boot + 1, time.time_ns() // 1_000_000)
         self._grew = time.monotonic()
         self._stale = {node: self._stale.get(node, set()) | flags for node, flags in self._flagged.items()}
         self._flagged = {node: set() for node in self._flagged}
 
-    def _feed(self, log: _Log, piece: bytes) -> list[Message]:
+    def _feed(self, log: _OpenLog, piece: bytes) -> list[Message]:
         if log.decoder is None:
             piece = log.head + piece
-            log.head = piece[:_HEAD]
+            log.head = piece[:_HEAD_BYTES]
             if not (reader := next((one for one in (ulog, dataflash) if one.recognises(log.head)), None)):
-                if len(log.head) == _HEAD:
-                    raise InputError(_UNKNOWN)
+                if len(log.head) == _HEAD_BYTES:
+                    raise InputError(_NOT_A_LOG)
                 return []
-            log.decoder = reader.Decoder(lambda text: self._say(log.path, text), vehicle=self._vehicle)
+            log.decoder = reader.Decoder(lambda text: self._warn_once(log.path, text), vehicle=self._vehicle)
         messages = log.decoder.feed(piece)
-        log.fruitful |= bool(messages)
-        if not log.fruitful and log.offset > _BARREN:
-            self._say(log.path, "it has no output of PX4's EKF2 or ArduPilot's EKF3 so far, so nothing is being tested")
+        log.has_output |= bool(messages)
+        if not log.has_output and log.offset > _NO_OUTPUT_BYTES:
+            self._warn_once(log.path, "it has no output of PX4's EKF2 or ArduPilot's EKF3 so far, so nothing is being tested")
         return messages
 
-    def _decode(self, log: _Log, step: Callable[[], list[Message]]) -> list[Message]:
+    def _decode(self, log: _OpenLog, step: Callable[[], list[Message]]) -> list[Message]:
         try:
             messages = step()
         except InputError as error:
-            self._say(log.path, str(error))
+            self._warn_once(log.path, str(error))
             log.refused, log.decoder = True, None
             return []
         for node, kind, payload in messages:
@@ -218,9 +218,9 @@ class Follower:
             if witness.get("flagged"):
                 self._flagged.setdefault(node, set()).add(name)
 
-    def _say(self, path: Path, text: str) -> None:
-        if (line := f"{path}: {text}") not in self._said:
-            if len(self._said) > 1000:
-                self._said.clear()
-            self._said.add(line)
+    def _warn_once(self, path: Path, text: str) -> None:
+        if (line := f"{path}: {text}") not in self._warned:
+            if len(self._warned) > 1000:
+                self._warned.clear()
+            self._warned.add(line)
             self._warn(line)

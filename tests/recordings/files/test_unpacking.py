@@ -102,7 +102,7 @@ def test_a_name_in_an_archive_is_not_a_place_to_write(read, pack, tmp_path):
     ],
 )
 def test_a_refusal_names_the_users_file(read, monkeypatch, data, words):
-    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED", 2 << 20)
-    monkeypatch.setattr(unpacking, "MOST_FILES", 10)
+    monkeypatch.setattr(unpacking, "ALWAYS_ALLOWED_BYTES", 2 << 20)
+    monkeypatch.setattr(unpacking, "MAX_FILES", 10)
     with pytest.raises(InputError, match=words):
         read(data())

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 from navwatch.errors import InputError
 from navwatch.recordings.autopilot import series
 from navwatch.recordings.autopilot.decoding import NO_BIAS_WARNING_DELAY, LogDecoder
-from navwatch.recordings.autopilot.timeline import Row, Track
+from navwatch.recordings.autopilot.timeline import RecordStream, Row
 from navwatch.recordings.reading import Message, OnMark, Reading, Warn, ignore
 
 from . import core, marks, records, sources
 from .core import Core
 from .records import recognises as recognises
-from .vehicle import COLUMNS, MOST, Vehicle
+from .vehicle import COLUMNS, MAX_INSTANCES, VehicleState
 
 _COLUMNS = COLUMNS | core.COLUMNS | marks.COLUMNS | sources.COLUMNS
 _OLD_NAMES = {"XKF6": ("XKF1", 1), "XKF8": ("XKF3", 1), "XKF9": ("XKF4", 1), "XKT1": ("XKT", 0)}
@@ -22,12 +22,12 @@ _OLD_NAMES = {"XKF6": ("XKF1", 1), "XKF8": ("XKF3", 1), "XKF9": ("XKF4", 1), "XK
 _OLD_NAMES |= {f"{name}{i + 1}": (name, i) for name in ("IMU", "MAG", "GPS") for i in (1, 2)} | {"BAR2": ("BARO", 1)}
 _NAMES = {name: (name, 0) for name in _COLUMNS} | _OLD_NAMES
 _WANTED = {logged: {"TimeUS", *_COLUMNS[name]} for logged, (name, _) in _NAMES.items()} | {"PARM": {"Name", "Value"}}
-_PARAMETERS, _MOST_PARAMETERS = ("EK3_", "COMPASS_", "LOG_DISARMED", "SCHED_LOOP_RATE"), 1000
-_REPLAYED = 100
+_PARAMETER_PREFIXES, _MAX_PARAMETERS = ("EK3_", "COMPASS_", "LOG_DISARMED", "SCHED_LOOP_RATE"), 1000
+_FIRST_REPLAY_CORE = 100
 """The Replay tool adds its own cores to a log, numbered from here."""
-_PREAMBLE = 10.0
+_MAX_PARAMETER_WAIT = 10.0
 """Parameters are written among a log's first records. The cores wait for the last, but no more seconds than this."""
-_BLOCK, _LINGER = 512, 14.0
+_BLOCK_BYTES, _DISARMED_LOGGING_TIME = 512, 14.0
 """The logger writes whole blocks of this many bytes, and goes on for over this many seconds after disarming."""
 
 
@@ -38,13 +38,13 @@ def read(reading: Reading) -> Iterator[Message]:
 class Decoder(LogDecoder):
     def __init__(self, warn: Warn = ignore, mark: OnMark = ignore, vehicle: str | None = None) -> None:
         super().__init__(warn, vehicle)
-        self._parser: records.Parser = records.Parser(_WANTED, self._take)
-        self._vehicle = Vehicle()
-        self._marks = marks.Marks(mark, self._vehicle)
+        self._parser: records.DataFlashParser = records.DataFlashParser(_WANTED, self._take)
+        self._vehicle = VehicleState()
+        self._marks = marks.ArduPilotMarks(mark, self._vehicle)
         self._cores: dict[int, Core] = {}
         self._statuses: Counter[int] = Counter()
         """The records of XKF4 that have arrived, by core."""
-        self._first, self._last_parameter = math.inf, -math.inf
+        self._first_core, self._last_parameter = math.inf, -math.inf
         self._damaged = 0
 
     def finish(self) -> list[Message]:
@@ -64,19 +64,19 @@ class Decoder(LogDecoder):
 
     def _closed_normally(self) -> bool:
         """A log that closes after disarming loses the end of its last block, and so usually stops inside a record."""
-        lingered = _LINGER < self._timeline.clock - self._vehicle.armed_at < 2 * _LINGER
-        return not self._vehicle.is_armed and (self._parser.size % _BLOCK == 0 or lingered)
+        lingered = _DISARMED_LOGGING_TIME < self._timeline.clock - self._vehicle.armed_at < 2 * _DISARMED_LOGGING_TIME
+        return not self._vehicle.is_armed and (self._parser.size % _BLOCK_BYTES == 0 or lingered)
 
     def _check_gyros(self, filters: list[series.Filter]) -> None:
-        if untested := [one.node for one in filters if not one.sensors and one.node not in self._warned]:
+        if untested := [ekf.node for ekf in filters if not ekf.sensors and ekf.node not in self._warned]:
             self._warned.update(untested)
             cause = "no gyro bias variances are logged (set EK3_LOG_LEVEL = 0)"
             self._warn(f"{', '.join(untested)}: {cause}, so drift is NOT tested")
 
     def _release(self, now: float) -> None:
         filters = self._running()
-        overdue = all(not one.sensors and now - (one.began or 0.0) > NO_BIAS_WARNING_DELAY for one in filters)
-        if overdue and not any(self._vehicle.tracks["XKV1", number].now for number in range(MOST)):
+        overdue = all(not ekf.sensors and now - (ekf.began or 0.0) > NO_BIAS_WARNING_DELAY for ekf in filters)
+        if overdue and not any(self._vehicle.streams["XKV1", number].now for number in range(MAX_INSTANCES)):
             self._check_gyros(filters)
         self._messages += self._due(now)
 
@@ -87,61 +87,61 @@ class Decoder(LogDecoder):
             return
         (name, by_name), t = _NAMES[logged], row["TimeUS"] / 1e6
         number: float = row["C"] if "C" in row else row.get("I", by_name)
-        if not (0 <= t < 1e12 and 0 <= number < MOST):
-            self._damaged += not _REPLAYED <= number < _REPLAYED + MOST
+        if not (0 <= t < 1e12 and 0 <= number < MAX_INSTANCES):
+            self._damaged += not _FIRST_REPLAY_CORE <= number < _FIRST_REPLAY_CORE + MAX_INSTANCES
             return
-        track = self._vehicle.tracks[name, int(number)]
-        if not track.handlers:
-            self._listen(track, name, int(number))
+        stream = self._vehicle.streams[name, int(number)]
+        if not stream.handlers:
+            self._listen(stream, name, int(number))
         if name in core.COLUMNS:
-            track.remember(t, row)
+            stream.remember(t, row)
         elif name == "XKF4":
             self._statuses[int(number)] += 1
-        self._timeline.add(t, track, row)
+        self._timeline.add(t, stream, row)
 
     def _take_parameter(self, name: str, value: float) -> None:
         parameters = self._vehicle.parameters
-        wanted = name.startswith(_PARAMETERS) and math.isfinite(value)
-        if wanted and name not in parameters and len(parameters) < _MOST_PARAMETERS:
+        wanted = name.startswith(_PARAMETER_PREFIXES) and math.isfinite(value)
+        if wanted and name not in parameters and len(parameters) < _MAX_PARAMETERS:
             parameters[name] = value
         if not self._cores:
             self._last_parameter = self._timeline.clock
 
-    def _listen(self, track: Track, name: str, number: int) -> None:
+    def _listen(self, stream: RecordStream, name: str, number: int) -> None:
         handlers: dict[str, Callable[[float, Row], None]] = {
             "IMU": functools.partial(self._vehicle.take_imu, number),
             "XKT": self._vehicle.take_timing,
             "XKF4": functools.partial(self._take_status, number),
             "XKV1": functools.partial(self._take_variances, number),
         }
-        handlers |= {one: functools.partial(self._vehicle.hear, one) for one in ("MAG", "GPS", "BARO", "ARSP")}
-        handlers |= {one: functools.partial(self._marks.take, one) for one in marks.COLUMNS}
-        track.handlers.append(handlers.get(name, lambda t, row: None))
+        handlers |= {kind: functools.partial(self._vehicle.hear, kind) for kind in ("MAG", "GPS", "BARO", "ARSP")}
+        handlers |= {kind: functools.partial(self._marks.take, kind) for kind in marks.COLUMNS}
+        stream.handlers.append(handlers.get(name, lambda t, row: None))
 
     def _core(self, number: int, t: float) -> Core | None:
         if number not in self._cores:
-            self._first = min(self._first, t)
+            self._first_core = min(self._first_core, t)
             is_damage = self._statuses[number] == 1 < self._statuses.total()  # Only one record names this core.
-            if is_damage or t < self._last_parameter < self._first + _PREAMBLE:
+            if is_damage or t < self._last_parameter < self._first_core + _MAX_PARAMETER_WAIT:
                 return None
             self._marks.begin(t)
             difference = functools.partial(self._vehicle.gyros.difference, self._vehicle.imu_of(number))
-            one = self._add_filter(number, "core", difference, vehicle=self._vehicle_name or "ardupilot")
-            self._cores[number] = Core(one, self._vehicle, number)
+            ekf = self._add_filter(number, "core", difference, vehicle=self._vehicle_name or "ardupilot")
+            self._cores[number] = Core(ekf, self._vehicle, number)
         return self._cores[number]
 
     def _take_status(self, number: int, t: float, row: Row) -> None:
-        if one := self._core(number, t):
-            one.take_status(t, row)
+        if found := self._core(number, t):
+            found.take_status(t, row)
 
     def _take_variances(self, number: int, t: float, row: Row) -> None:
         """They are zero while the biases are inhibited. With no core column, they are those of the primary."""
-        tracks = self._vehicle.tracks
-        third = tracks["XKV2", number].nearest(t, 1.0) or {}
+        streams = self._vehicle.streams
+        third = streams["XKV2", number].nearest(t, 1.0) or {}
         variances = [row.get("V10", 0.0), row.get("V11", 0.0), third.get("V12", 0.0)]
-        lender = number if "C" in row else tracks["XKF4", 0].now.get("PI", 0)
-        for other in range(MOST) if all(variances) else ():
-            has_its_own = other != number and tracks["XKV1", other].nearest(t, 0.2)
-            is_real = tracks["XKF1", other].now and (self._statuses[other] or other == lender or not self._statuses)
-            if is_real and not has_its_own and (one := self._core(other, t)):
-                one.take_variances(t, lender, variances)
+        lender = number if "C" in row else streams["XKF4", 0].now.get("PI", 0)
+        for other in range(MAX_INSTANCES) if all(variances) else ():
+            has_its_own = other != number and streams["XKV1", other].nearest(t, 0.2)
+            is_real = streams["XKF1", other].now and (self._statuses[other] or other == lender or not self._statuses)
+            if is_real and not has_its_own and (borrower := self._core(other, t)):
+                borrower.take_variances(t, lender, variances)

@@ -5,7 +5,7 @@ import re
 from navwatch.recordings.autopilot.timeline import Row
 from navwatch.recordings.reading import Mark, OnMark
 
-from .vehicle import Vehicle
+from .vehicle import VehicleState
 
 COLUMNS = {
     "MODE": ("ModeNum",),
@@ -52,9 +52,9 @@ _SUBSYSTEMS = _numbered(
     "ADSB failsafe, Terrain, Navigation, Terrain failsafe, EKF primary, Thrust loss, Sensor failsafe, Leak failsafe,"
     "Pilot input, Vibration failsafe, Internal error, Dead reckoning failsafe"
 )
-_PRIMARY = 24
+_EKF_PRIMARY = 24
 """This subsystem's code is no error but a core's number, and a text says the same."""
-_TROUBLE = re.compile(
+_WARNING_WORDS = re.compile(
     r"fail(?!safe cleared)|error(?! cleared)|variance(?! cleared)|glitch(?! cleared)|unhealthy|not healthy|anomaly"
     r"|lane switch|primary changed|switching to|stopped aiding|emergency|crash|\blost\b|\bloss\b|\bbad\b|breach|leak"
     r"|\bis (?:low|critical)|inconsistent|vibration comp\w+ on|^(?:pre)?arm:",
@@ -63,11 +63,11 @@ _TROUBLE = re.compile(
 """MSG has no severity, so its warnings are told by their words."""
 _ARMING, _FLYING = {10: True, 11: False}, {28: True, 18: False}
 """By EV.Id."""
-_MOST_UNNAMED = 16
+_MAX_UNNAMED_MODES = 16
 
 
-class Marks:
-    def __init__(self, mark: OnMark, vehicle: Vehicle) -> None:
+class ArduPilotMarks:
+    def __init__(self, mark: OnMark, vehicle: VehicleState) -> None:
         self._mark, self._vehicle = mark, vehicle
         self._kind = ""
         self._mode: float | None = None
@@ -83,14 +83,14 @@ class Marks:
         elif name == "MSG":
             if firmware := _FIRMWARE.match(text := row.get("Message", "")):
                 self._kind = firmware[1]
-            elif _TROUBLE.search(text):
+            elif _WARNING_WORDS.search(text):
                 self._mark(Mark(t, "warning", text[:256]))
-        elif name == "ERR" and row.get("ECode") and row.get("Subsys", _PRIMARY) != _PRIMARY:
+        elif name == "ERR" and row.get("ECode") and row.get("Subsys", _EKF_PRIMARY) != _EKF_PRIMARY:
             subsystem = _SUBSYSTEMS.get(row["Subsys"], f"Subsystem {row['Subsys']:.0f}")
             self._mark(Mark(t, "warning", f"{subsystem}: error {row['ECode']:.0f}"))
         self._arm(t, bool(row["ArmState"]) if "ArmState" in row else _ARMING.get(row.get("Id", 0)))
         self._fly(t, bool(row["isFlying"]) if "isFlying" in row else _FLYING.get(row.get("Id", 0)))
-        if self._kind or len(self._unnamed) > _MOST_UNNAMED:
+        if self._kind or len(self._unnamed) > _MAX_UNNAMED_MODES:
             self.name_modes()
 
     def begin(self, t: float) -> None:

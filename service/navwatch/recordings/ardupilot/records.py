@@ -17,29 +17,29 @@ Take = Callable[[str, Row], None]
 
 TEXTS = ("Name", "Message")
 """The columns that are not numbers."""
-_HEAD = 1024
-_MARK = b"\xa3\x95"
-_FMT, _FMT_LAYOUT = _MARK + b"\x80", struct.Struct("<3xBB4s16s64s")
+_HEAD_BYTES = 1024
+_SYNC = b"\xa3\x95"
+_FMT, _FMT_LAYOUT = _SYNC + b"\x80", struct.Struct("<3xBB4s16s64s")
 _FMT_LINE = re.compile(r"^\s*FMT, *\d+, *\d+, *\w+,", re.MULTILINE)
-_LONGEST_LINE = 4096
+_MAX_LINE_LENGTH = 4096
 _CODES = dict(zip("bBhHiIfdqQgcCeELM", "bBhHiIfdqQehHiIiB", strict=True))
 _CODES |= {"n": "4s", "N": "16s", "Z": "64s", "a": "64s"}
 _DIVISORS = dict.fromkeys("cCeE", 100) | {"L": 10**7}
 
 
 def _is_binary(head: bytes) -> bool:
-    return _FMT in head[:_HEAD]
+    return _FMT in head[:_HEAD_BYTES]
 
 
 def recognises(head: bytes) -> bool:
-    return _is_binary(head) or _FMT_LINE.search(head_text(head).read(_HEAD)) is not None
+    return _is_binary(head) or _FMT_LINE.search(head_text(head).read(_HEAD_BYTES)) is not None
 
 
 def _string(raw: bytes) -> str:
     return raw.partition(b"\0")[0].decode("ascii", errors="replace")
 
 
-class Parser:
+class DataFlashParser:
     """Tells the two forms apart."""
 
     def __init__(self, wanted: Wanted, take: Take) -> None:
@@ -53,7 +53,7 @@ class Parser:
         if self.form:
             return self.form.feed(data)
         self._head += data
-        if _is_binary(self._head) or len(self._head) >= 4 * _HEAD:
+        if _is_binary(self._head) or len(self._head) >= 4 * _HEAD_BYTES:
             self._begin()
 
     def skip(self) -> None:
@@ -66,7 +66,7 @@ class Parser:
         return form
 
     def _begin(self) -> "_Binary | _Text":
-        data, self._head, head = self._head, b"", self._head[: 4 * _HEAD]
+        data, self._head, head = self._head, b"", self._head[: 4 * _HEAD_BYTES]
         if not recognises(head):
             raise InputError("it does not begin as a DataFlash log does")
         self.form = _Binary(self._wanted, self._take) if _is_binary(head) else _Text(self._wanted, self._take, head)
@@ -79,28 +79,28 @@ class _Binary:
         self._wanted, self._take = wanted, take
         self.damaged, self.ends_inside = 0, False
         """The number of places at which something was skipped, and whether the last record is incomplete."""
-        self._known: dict[bytes, tuple[int, Callable[[bytes, int], None] | None]] = {}
+        self._types: dict[bytes, tuple[int, Callable[[bytes, int], None] | None]] = {}
         """By its first three bytes: the length of a record, and what reads it."""
-        self._known[_FMT] = _FMT_LAYOUT.size, self._define
+        self._types[_FMT] = _FMT_LAYOUT.size, self._define
         self._rest, self._lost, self._begun = b"", False, False
 
     def feed(self, data: bytes) -> None:
         """A record counts only if the mark of another follows it."""
-        data, at, known = self._rest + data, 0, self._known.get
+        data, at, known = self._rest + data, 0, self._types.get
         size, follows = len(data), data.startswith
         while at + 3 <= size:
             if entry := known(data[at : at + 3]):
                 length, read = entry
                 if at + length + 2 > size:
                     break
-                if follows(_MARK, at + length):
+                if follows(_SYNC, at + length):
                     if self._lost:
                         self.damaged, self._lost = self.damaged + self._begun, False
                     if read:
                         read(data, at)
                     at += length
                     continue
-            found, self._lost = data.find(_MARK, at + 1), True
+            found, self._lost = data.find(_SYNC, at + 1), True
             at = found if found >= 0 else size - 1
         self._rest = data[at:]
 
@@ -110,16 +110,16 @@ class _Binary:
 
     def finish(self) -> None:
         rest, self._rest = self._rest, b""
-        length, read = self._known.get(rest[:3], (3, None))
+        length, read = self._types.get(rest[:3], (3, None))
         if read and len(rest) >= length:
             read(rest, 0)
         self.ends_inside = len(rest) not in (0, length) and not self._lost
 
     def _define(self, data: bytes, at: int) -> None:
         number, length, *texts = _FMT_LAYOUT.unpack_from(data, at)
-        (name, types, columns), key, self._begun = map(_string, texts), _MARK + bytes([number]), True
-        if length >= 3 and key not in self._known:
-            self._known[key] = length, self._reader(name, length, types, columns) if name in self._wanted else None
+        (name, types, columns), key, self._begun = map(_string, texts), _SYNC + bytes([number]), True
+        if length >= 3 and key not in self._types:
+            self._types[key] = length, self._reader(name, length, types, columns) if name in self._wanted else None
 
     def _reader(self, name: str, length: int, types: str, columns: str) -> Callable[[bytes, int], None] | None:
         codes = [_CODES.get(letter, "256s") for letter in types]
@@ -158,9 +158,9 @@ class _Text:
 
     def feed(self, data: bytes, *, final: bool = False) -> None:
         *lines, rest = (self._rest + self._decoder.decode(data, final)).split("\n")
-        self._rest = rest[:_LONGEST_LINE]
+        self._rest = rest[:_MAX_LINE_LENGTH]
         for line in lines:
-            self._line(line[:_LONGEST_LINE])
+            self._line(line[:_MAX_LINE_LENGTH])
 
     def skip(self) -> None:
         self._rest = ""

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 from navwatch.recordings.autopilot.series import SOURCE_ROLES, Filter
 from navwatch.recordings.autopilot.timeline import Row
 
-from .vehicle import Vehicle
+from .vehicle import VehicleState
 
 GATE_LIMIT = 1.25
 """On the square root of a gate's test ratio. The filter rejects above 1, but a healthy flight has sat at 1.1."""
-SPACING = 0.19
+SAMPLE_SPACING = 0.19
 """Values are held between fusions. Taken this many seconds apart, one outlier cannot count three times."""
 _RATIO_STEP = 0.01
-_COARSE, _LONGEST_REPEAT = 30, 20.0
+_CHANCE_REPEAT_STEPS, _MAX_REPEAT_TIME = 30, 20.0
 """An innovation of fewer steps than this may repeat by chance, for so many seconds, while its sensor has data."""
 _CONSTANT_POSITION, _USING_GPS = 1 << 7, 1 << 13
 """Of XKF4.SS."""
@@ -25,7 +25,7 @@ _YAW_FUSION, _FIELD_FUSION = 1, 2
 """Of XKFS.MAG_FUSION."""
 
 
-class Aid(NamedTuple):
+class Ekf3Aid(NamedTuple):
     """Lists are separated by spaces."""
 
     channels: str
@@ -46,7 +46,7 @@ class Aid(NamedTuple):
     """By that parameter's value. The first is the default."""
 
 
-class Kind(NamedTuple):
+class AidSensor(NamedTuple):
     name: str
     noise: tuple[tuple[str, float], ...]
     """For each channel."""
@@ -57,23 +57,23 @@ class Kind(NamedTuple):
 _VELOCITY = (("VELNE_M_NSE", 0.3), ("VELNE_M_NSE", 0.3), ("VELD_M_NSE", 0.5))
 _POSITION = (("POSNE_M_NSE", 0.5),) * 2
 _YAW = (("YAW_M_NSE", 0.5),)
-_FIELD, _HEADING = Kind("mag", (("MAG_M_NSE", 0.05),) * 3, "MAG"), Kind("mag_heading", _YAW, "MAG")
-_GNSS_YAW = Kind("gnss_yaw", _YAW, "GPS")
+_FIELD, _HEADING = AidSensor("mag", (("MAG_M_NSE", 0.05),) * 3, "MAG"), AidSensor("mag_heading", _YAW, "MAG")
+_GNSS_YAW = AidSensor("gnss_yaw", _YAW, "GPS")
 
 AIDS = [
-    Aid("n e d", "IVN IVE IVD", 0.01, 1, "m/s", "SV", ("VEL_I_GATE", 500), "VELXY",
-        {3: Kind("gnss_vel", _VELOCITY, "GPS"), 6: Kind("vision_vel", _VELOCITY)}),
-    Aid("n e", "IPN IPE", 0.01, 1, "m", "SP", ("POS_I_GATE", 500), "POSXY",
-        {3: Kind("gnss_pos", _POSITION, "GPS"), 4: Kind("beacon", _POSITION), 6: Kind("vision_pos", _POSITION)}),
-    Aid("d", "IPD", 0.01, 1, "m", "SH", ("HGT_I_GATE", 500), "POSZ",
-        {1: Kind("baro", (("ALT_M_NSE", 2.0),), "BARO"), 2: Kind("range", (("RNG_M_NSE", 0.5),)),
-         3: Kind("gnss_hgt", _POSITION[:1], "GPS"), 4: Kind("beacon_hgt", (("BCN_M_NSE", 1.0),)),
-         6: Kind("vision_hgt", _POSITION[:1])}),
-    Aid("x y z", "IMX IMY IMZ", 1, 1e-3, "gauss", "SM", ("MAG_I_GATE", 300), "YAW", {1: _FIELD, 3: _FIELD}),
-    Aid("yaw", "IYAW", 0.01, math.pi / 180, "rad", "SM", ("YAW_I_GATE", 300), "YAW",
-        {1: _HEADING, 2: _GNSS_YAW, 3: _GNSS_YAW, 6: Kind("vision_yaw", _YAW)}),
-    Aid("tas", "IVT", 0.01, 1, "m/s", "SVT", ("EAS_I_GATE", 400), "",
-        {0: Kind("airspeed", (("EAS_M_NSE", 1.4),), "ARSP")}),
+    Ekf3Aid("n e d", "IVN IVE IVD", 0.01, 1, "m/s", "SV", ("VEL_I_GATE", 500), "VELXY",
+        {3: AidSensor("gnss_vel", _VELOCITY, "GPS"), 6: AidSensor("vision_vel", _VELOCITY)}),
+    Ekf3Aid("n e", "IPN IPE", 0.01, 1, "m", "SP", ("POS_I_GATE", 500), "POSXY",
+        {3: AidSensor("gnss_pos", _POSITION, "GPS"), 4: AidSensor("beacon", _POSITION), 6: AidSensor("vision_pos", _POSITION)}),
+    Ekf3Aid("d", "IPD", 0.01, 1, "m", "SH", ("HGT_I_GATE", 500), "POSZ",
+        {1: AidSensor("baro", (("ALT_M_NSE", 2.0),), "BARO"), 2: AidSensor("range", (("RNG_M_NSE", 0.5),)),
+         3: AidSensor("gnss_hgt", _POSITION[:1], "GPS"), 4: AidSensor("beacon_hgt", (("BCN_M_NSE", 1.0),)),
+         6: AidSensor("vision_hgt", _POSITION[:1])}),
+    Ekf3Aid("x y z", "IMX IMY IMZ", 1, 1e-3, "gauss", "SM", ("MAG_I_GATE", 300), "YAW", {1: _FIELD, 3: _FIELD}),
+    Ekf3Aid("yaw", "IYAW", 0.01, math.pi / 180, "rad", "SM", ("YAW_I_GATE", 300), "YAW",
+        {1: _HEADING, 2: _GNSS_YAW, 3: _GNSS_YAW, 6: AidSensor("vision_yaw", _YAW)}),
+    Ekf3Aid("tas", "IVT", 0.01, 1, "m/s", "SVT", ("EAS_I_GATE", 400), "",
+        {0: AidSensor("airspeed", (("EAS_M_NSE", 1.4),), "ARSP")}),
 ]  # fmt: skip
 COLUMNS = {
     "XKF3": ("C", *(column for aid in AIDS for column in aid.columns.split())),
@@ -81,19 +81,19 @@ COLUMNS = {
     "XKFS": ("C", "MI", "SS", "MAG_FUSION"),
 }
 
-_MARGIN = {"sigma_scale": 2.0}
+_FIXED_THRESHOLDS = {"sigma_scale": 2.0}
 """A calm hover says little of GNSS or a barometer in fast flight, so their thresholds are fixed, and allow for the
 correlation. A compass's are learnt: what one airframe does when healthy is a fault on another."""
 _RATIOS = {"gnss_vel": "SV", "gnss_pos": "SP", "baro": "SH", "mag": "SM", "airspeed": "SVT"}
 _ONLY_LIMIT = dict.fromkeys(
     ["nis", "wishart_sum", "wishart_max", "regional_chi2", "mean", "whiteness", "regional_f", "global_chi2"], "off"
 ) | dict.fromkeys(["measurement_normal", "process_normal", "state_normal"], "off")
-GATE_ALONE = {"channels": ["gate_ratio"], "limit": GATE_LIMIT, "tests": _ONLY_LIMIT}
+GATE_RATIO_SOURCE = {"channels": ["gate_ratio"], "limit": GATE_LIMIT, "tests": _ONLY_LIMIT}
 """The source of a log with no XKF3."""
 
 
-class _Source:
-    def __init__(self, aid: Aid, kind: Kind, vehicle: Vehicle) -> None:
+class _Ekf3Source:
+    def __init__(self, aid: Ekf3Aid, kind: AidSensor, vehicle: VehicleState) -> None:
         self.aid, self.kind, self._columns = aid, kind, aid.columns.split()
         self.last: list[float] = []
         self._ratio = 0.0
@@ -119,7 +119,7 @@ class _Source:
     @property
     def described(self) -> dict[str, Any]:
         source = {"channels": self.aid.channels.split(), "unit": self.aid.unit, "limit": float(f"{self._limit:.4g}")}
-        return source | {"tests": SOURCE_ROLES} | ({} if self.kind.record == "MAG" else _MARGIN)
+        return source | {"tests": SOURCE_ROLES} | ({} if self.kind.record == "MAG" else _FIXED_THRESHOLDS)
 
     def entry(self, logged: list[float], ratio: float) -> dict[str, list[float]]:
         """Truncation leaves many values zero, or repeats. Each is spread over the step that it stands for."""
@@ -136,28 +136,28 @@ class _Source:
         return {"d": d, "S": [variance * wider * wider for variance in self._floor]}
 
 
-class Sources:
+class CoreSources:
     """One core's."""
 
-    def __init__(self, one: Filter, vehicle: Vehicle, core: int) -> None:
-        self._filter, self._vehicle = one, vehicle
-        self._innovations, self._selection = vehicle.tracks["XKF3", core], vehicle.tracks["XKFS", core]
+    def __init__(self, ekf: Filter, vehicle: VehicleState, core: int) -> None:
+        self._filter, self._vehicle = ekf, vehicle
+        self._innovations, self._selection = vehicle.streams["XKF3", core], vehicle.streams["XKFS", core]
         self._t = -math.inf
         self._set: float | None = None
-        self._sources: list[_Source] = []
+        self._sources: list[_Ekf3Source] = []
 
     def compass(self) -> str:
         """The subject that stands for it, which is declared if need be."""
         if "mag_heading" in self._filter.sources and "mag" not in self._filter.sources:
             return "mag_heading"
         if "mag" not in self._filter.sources:
-            described = _Source(AIDS[3], _FIELD, self._vehicle).described if self._innovations.now else GATE_ALONE
+            described = _Ekf3Source(AIDS[3], _FIELD, self._vehicle).described if self._innovations.now else GATE_RATIO_SOURCE
             self._filter.declare_source("mag", described)
         return "mag"
 
     def take(self, t: float, status: Row) -> None:
         """A row of XKF4."""
-        if 0 <= t - self._t < SPACING:
+        if 0 <= t - self._t < SAMPLE_SPACING:
             return
         self._t = t
         if not self._innovations.now:
@@ -173,7 +173,7 @@ class Sources:
     def _take_ratios(self, t: float, status: Row) -> None:
         for name, column in _RATIOS.items():
             if status.get(column) or name in self._filter.sources:
-                self._filter.declare_source(name, GATE_ALONE)
+                self._filter.declare_source(name, GATE_RATIO_SOURCE)
                 self._filter.innovation(t, name, {"d": [status.get(column, 0.0)]})
 
     def _choose(self) -> None:
@@ -187,11 +187,11 @@ class Sources:
             default = next(iter(aid.kinds))
             choice = parameters.get(f"EK3_SRC{number + 1:.0f}_{aid.choice}", older.get(aid.choice, default))
             if (kind := aid.kinds.get(int(choice))) and aid.columns.split()[0] in self._innovations.now:
-                self._sources.append(before.pop(kind) if kind in before else _Source(aid, kind, self._vehicle))
+                self._sources.append(before.pop(kind) if kind in before else _Ekf3Source(aid, kind, self._vehicle))
         for source in before.values():
             self._stop(source)
 
-    def _offer(self, source: _Source, t: float, status: Row) -> None:
+    def _offer(self, source: _Ekf3Source, t: float, status: Row) -> None:
         """Nothing is said of a source whose data has ended, so that it counts as lost."""
         logged, name, record = source.last, source.kind.name, source.kind.record
         delivers = self._vehicle.delivers(record, t)
@@ -199,14 +199,14 @@ class Sources:
             return
         if not self._is_in_use(source, t, status, delivers):
             return self._stop(source) if delivers and record != "GPS" else None  # It never leaves GNSS by choice.
-        by_chance = t - source.fresh < _LONGEST_REPEAT and max(map(abs, logged)) < _COARSE * source.aid.step
+        by_chance = t - source.fresh < _MAX_REPEAT_TIME and max(map(abs, logged)) < _CHANCE_REPEAT_STEPS * source.aid.step
         if source.changed == t or (by_chance and delivers is not False):
             if not source.live:
                 source.live = True
                 self._filter.declare_source(name, source.described)
             self._filter.innovation(t, name, source.entry(logged, status.get(source.aid.ratio, 0.0)))
 
-    def _is_in_use(self, source: _Source, t: float, status: Row, delivers: bool | None) -> bool:
+    def _is_in_use(self, source: _Ekf3Source, t: float, status: Row, delivers: bool | None) -> bool:
         aid, flags = source.aid, status.get("SS")
         if aid.ratio in ("SV", "SP") and flags is not None and math.isfinite(flags):
             # With no aid, the filter fuses a made-up position. While it refuses a receiver's, it is not "using" it.
@@ -222,7 +222,7 @@ class Sources:
             return source.changed > latest - 1.0
         return (aid.ratio == "SH" and bool(delivers)) or t - source.changed < 2.0
 
-    def _stop(self, source: _Source) -> None:
+    def _stop(self, source: _Ekf3Source) -> None:
         if source.live:
             source.live = False
             self._filter.pause(source.kind.name)

@@ -4,9 +4,9 @@ import math
 from statistics import median
 
 from navwatch.recordings.autopilot.gyros import Gyros, minus
-from navwatch.recordings.autopilot.timeline import Row, Track
+from navwatch.recordings.autopilot.timeline import RecordStream, Row
 
-MOST = 8
+MAX_INSTANCES = 8
 """Instances of one record."""
 _RATES = ("GyrX", "GyrY", "GyrZ")
 COLUMNS = {
@@ -17,11 +17,11 @@ COLUMNS = {
     "ARSP": ("I", "Health", "H"),
     "XKT": ("C", "EKFMin", "EKFMax"),
 }
-_TOGETHER = 0.005
+_MAX_IMU_SKEW = 0.005
 """The IMUs are logged in one go."""
-_SILENT = 1.5
+_SENSOR_TIMEOUT = 1.5
 """Seconds without a usable record, after which a sensor has stopped."""
-_TARGET_STEP, _STEP_TOLERANCE, _ENOUGH_STEPS = 0.012, 1.1, 3
+_TARGET_STEP, _STEP_TOLERANCE, _TIMING_RECORDS = 0.012, 1.1, 3
 
 
 class Parameters(dict[str, float]):
@@ -31,18 +31,18 @@ class Parameters(dict[str, float]):
         return value if 1e-9 < (value := self.get(name, default)) < 1e6 else default
 
 
-class Tracks(dict[tuple[str, int], Track]):
+class RecordStreams(dict[tuple[str, int], RecordStream]):
     """By the name of a record, and its instance or core."""
 
-    def __missing__(self, key: tuple[str, int]) -> Track:
+    def __missing__(self, key: tuple[str, int]) -> RecordStream:
         name = key[0]
         rank = 2 if name in ("XKF4", "XKV1") else 1 if name.startswith("XK") else 0
-        return self.setdefault(key, Track(rank, memory=64 if name in ("XKF1", "XKV1", "XKV2") else 0))
+        return self.setdefault(key, RecordStream(rank, memory=64 if name in ("XKF1", "XKV1", "XKV2") else 0))
 
 
-class Vehicle:
+class VehicleState:
     def __init__(self) -> None:
-        self.parameters, self.tracks, self.gyros = Parameters(), Tracks(), Gyros()
+        self.parameters, self.streams, self.gyros = Parameters(), RecordStreams(), Gyros()
         self.armed: bool | None = None
         self.armed_at = -math.inf
         """When that last changed."""
@@ -58,15 +58,15 @@ class Vehicle:
 
     def imu_of(self, core: int) -> int | None:
         """Cores take the IMUs of EK3_IMU_MASK in order."""
-        imus = [i for i in range(MOST) if int(self.parameters.get("EK3_IMU_MASK", 3)) >> i & 1]
+        imus = [i for i in range(MAX_INSTANCES) if int(self.parameters.get("EK3_IMU_MASK", 3)) >> i & 1]
         return imus[core] if core < len(imus) else None
 
     def take_imu(self, imu: int, t: float, row: Row) -> None:
         """Each is compared with the first that is sound."""
         if rates := _rates(row):
             for other in range(imu + 1):
-                track = self.tracks["IMU", other]
-                if t - track.t < _TOGETHER and (reference := _rates(track.now)):
+                stream = self.streams["IMU", other]
+                if t - stream.t < _MAX_IMU_SKEW and (reference := _rates(stream.now)):
                     return self.gyros.add(imu, t, minus(rates, reference))
 
     def hear(self, name: str, t: float, row: Row) -> None:
@@ -77,14 +77,14 @@ class Vehicle:
 
     def delivers(self, name: str, t: float) -> bool | None:
         """Whether any sensor of a kind is giving usable data. None if they are not logged."""
-        return t - self._heard[name] < _SILENT if name in self._heard else None
+        return t - self._heard[name] < _SENSOR_TIMEOUT if name in self._heard else None
 
     def take_timing(self, _: float, row: Row) -> None:
         step = (row.get("EKFMin", 0.0) + row.get("EKFMax", 0.0)) / 2
-        if 0.001 < step < 0.1 and len(self._steps) < _ENOUGH_STEPS:
+        if 0.001 < step < 0.1 and len(self._steps) < _TIMING_RECORDS:
             self._steps.append(step)
             seen = median(self._steps)
-            if len(self._steps) == _ENOUGH_STEPS and not seen / _STEP_TOLERANCE < self.step < seen * _STEP_TOLERANCE:
+            if len(self._steps) == _TIMING_RECORDS and not seen / _STEP_TOLERANCE < self.step < seen * _STEP_TOLERANCE:
                 self._step = seen
 
     @property

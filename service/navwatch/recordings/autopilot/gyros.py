@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
-PERIOD = 1.0
+DIFFERENCE_PERIOD = 1.0
 """Seconds between differences."""
-_MOST_GYROS, _MOST_SAMPLES = 8, 4096
+_MAX_GYROS, _MAX_SAMPLES = 8, 4096
 
 Vector = Sequence[float]
 
@@ -15,7 +15,7 @@ def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-def between(a: Vector, b: Vector, share: float) -> Vector:
+def interpolate(a: Vector, b: Vector, share: float) -> Vector:
     return a[0] + share * (b[0] - a[0]), a[1] + share * (b[1] - a[1]), a[2] + share * (b[2] - a[2])
 
 
@@ -29,22 +29,22 @@ class Gyros:
         self._residuals: dict[float, deque[tuple[float, Vector]]] = {}
 
     def add(self, gyro: float, t: float, residual: Vector) -> None:
-        if gyro not in self._residuals and len(self._residuals) < _MOST_GYROS:
-            self._residuals[gyro] = deque(maxlen=_MOST_SAMPLES)
+        if gyro not in self._residuals and len(self._residuals) < _MAX_GYROS:
+            self._residuals[gyro] = deque(maxlen=_MAX_SAMPLES)
         if (samples := self._residuals.get(gyro)) is not None and abs(sum(residual)) < 1e3:
             samples.append((t, residual))
-            while abs(t - samples[0][0]) > 4 * PERIOD:
+            while abs(t - samples[0][0]) > 4 * DIFFERENCE_PERIOD:
                 samples.popleft()
 
     def difference(self, own: float | None, since: float, t: float) -> list[float] | None:
         """The mean of gyro `own` between those times, two periods at most, minus the median of the others' means."""
         if len(self._residuals) < 2:
             return None
-        since, means = max(since, t - 2 * PERIOD), {}
+        since, means = max(since, t - 2 * DIFFERENCE_PERIOD), {}
         for gyro, samples in self._residuals.items():
             if recent := [residual for at, residual in samples if since < at <= t]:
                 means[gyro] = [sum(axis) / len(recent) for axis in zip(*recent, strict=True)]
-            elif samples and samples[-1][0] >= t - 2 * PERIOD:
+            elif samples and samples[-1][0] >= t - 2 * DIFFERENCE_PERIOD:
                 return None  # Each gyro has its own offset, so one is left out only once it has ended.
         if own not in means or len(means) < 2:
             return None

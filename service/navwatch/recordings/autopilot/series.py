@@ -11,20 +11,20 @@ from typing import Any
 
 from navwatch.recordings.reading import Message
 
-from .timeline import LEAP, Timeline
+from .timeline import MAX_TIME_JUMP, Timeline
 from .witnesses import Epoch, Witnesses
 
 GYRO_STATES = ["gyro_x", "gyro_y", "gyro_z"]
 SOURCE_ROLES = {"mean": "advisory"}  # healthy innovations are strongly correlated, which `mean` takes for an offset
-SETTLE = 0.75
+_FIRST_MODEL_DELAY = 0.75
 """Seconds for which a filter's first epochs wait, so that its first model has all that is logged once a second."""
-_RATE_SLACK = 1.6
+_RATE_TOLERANCE = 1.6
 """A new model costs the monitor new thresholds, so the rate may be out by this factor."""
 _RATE_SAMPLES = 32
-_INSTANT = 1e-6
+_LATE_OFFSET = 1e-6
 
 
-def gyro(q: float, **more: Any) -> dict[str, Any]:
+def gyro_sensor(q: float, **more: Any) -> dict[str, Any]:
     """The profile that both autopilots' gyros get. Their bias estimates wander more than their covariance admits."""
     profile = {"anchor_period": 300.0, "sigma_scale": 2.0, "unit": "rad/s"}
     return {"states": GYRO_STATES, "dynamics": {"type": "random_walk", "q": q}} | profile | more
@@ -46,8 +46,8 @@ class Filter:
         self._revised = False
         self._times: dict[str, deque[float]] = {}
         """The latest of each series."""
-        self._rate_due = 0.0
-        self._unused: set[str] = set()
+        self._rate_checked = 0.0
+        self._paused: set[str] = set()
 
     def declare_sensors(self, sensors: dict[str, dict[str, Any]]) -> None:
         if sensors != self.sensors:
@@ -62,25 +62,25 @@ class Filter:
             for epoch in self._epochs.values():
                 epoch.get("innovations", {}).pop(name, None)
 
-    def uses(self, role: str, device: str) -> None:
+    def note_device(self, role: str, device: str) -> None:
         used = self._devices.setdefault(role, set())
         if device not in used and len(used) < 4:
             used.add(device)
             self._revised = True
 
     def estimate(self, t: float, x: list[float], P: list[float]) -> None:
-        if not 0 <= self._sent - t < LEAP and (epoch := self._sample("", t)):
+        if not 0 <= self._sent - t < MAX_TIME_JUMP and (epoch := self._sample("", t)):
             epoch["x"], epoch["P"] = x, P
 
     def innovation(self, t: float, name: str, entry: dict[str, list[float]]) -> None:
         if epoch := self._sample(name, t):
             epoch.setdefault("innovations", {})[name] = entry
             self.has_innovations = True
-            self._unused.discard(name)
+            self._paused.discard(name)
 
     def pause(self, name: str) -> None:
         """The filter has chosen to stop using the source, which its next epoch will say."""
-        self._unused.add(name)
+        self._paused.add(name)
 
     def flag(self, t: float, subjects: set[str]) -> None:
         """Those that the autopilot takes to be faulty from now on."""
@@ -96,7 +96,7 @@ class Filter:
 
     def _sample(self, series: str, t: float) -> Epoch | None:
         """None for a value that has been held since long before."""
-        if t < self._timeline.horizon - LEAP:
+        if t < self._timeline.horizon - MAX_TIME_JUMP:
             return None
         if series not in self._times:
             self._times[series] = deque(maxlen=_RATE_SAMPLES)
@@ -105,24 +105,24 @@ class Filter:
         return self._epoch(t)
 
     def _epoch(self, t: float) -> Epoch:
-        if 0 <= self._sent - t < LEAP:
-            t = self._sent + _INSTANT
+        if 0 <= self._sent - t < MAX_TIME_JUMP:
+            t = self._sent + _LATE_OFFSET
         if (epoch := self._epochs.get(t)) is None:
             epoch = self._epochs[t] = {"t": t}
         self.witnesses.report(epoch)
         return epoch
 
     def release(self, now: float, *, hurry: bool = False) -> list[tuple[float, Message]]:
-        if not self._epochs or (not (self._model or hurry) and 0 <= now - (self.began or 0.0) < SETTLE):
+        if not self._epochs or (not (self._model or hurry) and 0 <= now - (self.began or 0.0) < _FIRST_MODEL_DELAY):
             return []
         epochs, self._epochs = [self._epochs[t] for t in sorted(self._epochs)], {}
         self._sent = epochs[-1]["t"]
         for epoch in epochs if self.sensors else ():
             self.witnesses.compare(epoch)
-        for name in sorted(self._unused):
+        for name in sorted(self._paused):
             zeros = [0.0] * len(self.sources[name]["channels"])
             epochs[-1].setdefault("innovations", {})[name] = {"d": zeros, "S": zeros}
-        self._unused.clear()
+        self._paused.clear()
         models = [(-math.inf, Message(self.node, "model", model)) for model in self._models(now)]
         return models + [(epoch["t"], Message(self.node, "epoch", epoch)) for epoch in epochs]
 
@@ -132,12 +132,12 @@ class Filter:
 
     def _models(self, now: float) -> list[dict[str, Any]]:
         rate = self._model.get("rate") or self._rate(4) or 2
-        if self._model and abs(now - self._rate_due) > 10:
-            self._rate_due, seen = now, self._rate(_RATE_SAMPLES // 4) or rate
-            if seen > rate * _RATE_SLACK or seen < rate / _RATE_SLACK**3:
+        if self._model and abs(now - self._rate_checked) > 10:
+            self._rate_checked, seen = now, self._rate(_RATE_SAMPLES // 4) or rate
+            if seen > rate * _RATE_TOLERANCE or seen < rate / _RATE_TOLERANCE**3:
                 rate, self._revised = seen, True
         elif not self._model:
-            self._rate_due = now
+            self._rate_checked = now
         if not self._revised:
             return []
         devices = {role: " and ".join(sorted(used))[:128] for role, used in self._devices.items()}

@@ -7,18 +7,18 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
-HOLD, STEP = 0.5, 0.25
+_REORDER_DELAY, _RELEASE_PERIOD = 0.5, 0.25
 """A record waits for HOLD seconds of the log, for those that are written late or pair with it, and up to STEP more."""
-LEAP = 2.0
+MAX_TIME_JUMP = 2.0
 """A time further than this from the log's is not believed until others agree."""
-_AGREE, _OUTVOTE, _SET_BACK = 3, 10, 40
+_RECORDS_TO_CONFIRM, _RECORDS_TO_REFUTE, _RECORDS_TO_SET_BACK = 3, 10, 40
 """The records that confirm a leap, that refute one, and that show the clock to have gone back."""
-_MOST_WAITING = 20_000
+_MAX_WAITING = 20_000
 
 Row = dict[str, Any]
 
 
-class Track:
+class RecordStream:
     """One kind of record, from one instance."""
 
     def __init__(self, rank: int = 0, memory: int = 0, *, leads: bool = True) -> None:
@@ -36,7 +36,7 @@ class Track:
         while self._recent and self._recent[-1][0] > t:
             self._recent.pop()
         self._recent.append((t, row))
-        while len(self._recent) > 2 and self._recent[0][0] < self.t - 2 * LEAP:
+        while len(self._recent) > 2 and self._recent[0][0] < self.t - 2 * MAX_TIME_JUMP:
             self._recent.popleft()
 
     def nearest(self, t: float, within: float) -> Row | None:
@@ -49,7 +49,7 @@ class Track:
         return found
 
 
-_Record = tuple[float, int, Track, Row]
+_Record = tuple[float, int, RecordStream, Row]
 _TIME, _ORDER = itemgetter(0), itemgetter(0, 1)
 
 
@@ -66,76 +66,76 @@ class Timeline:
         self._ahead: list[_Record] = []
         self._against = self._behind = 0
         self._has_released = False
-        self._tracks: set[Track] = set()
+        self._streams: set[RecordStream] = set()
 
     def begin(self, t: float) -> None:
-        self.clock, self.horizon = t, t - HOLD
+        self.clock, self.horizon = t, t - _REORDER_DELAY
 
-    def add(self, t: float, track: Track, row: Row) -> None:
+    def add(self, t: float, stream: RecordStream, row: Row) -> None:
         lead = t - self.clock
-        if lead > LEAP and track.leads:
-            return self._doubt((t, track.rank, track, row))
-        if not track.now:
-            track.now = row
-            self._tracks.add(track)
-        if not track.leads:
-            if len(self._waiting) < _MOST_WAITING:
-                self._waiting.append((t if abs(lead) <= LEAP else self.clock, track.rank, track, row))
+        if lead > MAX_TIME_JUMP and stream.leads:
+            return self._hold_ahead((t, stream.rank, stream, row))
+        if not stream.now:
+            stream.now = row
+            self._streams.add(stream)
+        if not stream.leads:
+            if len(self._waiting) < _MAX_WAITING:
+                self._waiting.append((t if abs(lead) <= MAX_TIME_JUMP else self.clock, stream.rank, stream, row))
             return None
-        self._behind = self._behind + 1 if lead < -LEAP else 0
-        if self._behind >= _SET_BACK:
+        self._behind = self._behind + 1 if lead < -MAX_TIME_JUMP else 0
+        if self._behind >= _RECORDS_TO_SET_BACK:
             self._set_back(t)
-        self._waiting.append((t, track.rank, track, row))
+        self._waiting.append((t, stream.rank, stream, row))
         if lead > 0:
             self.clock = t
-        if self._ahead and lead >= -LEAP:
+        if self._ahead and lead >= -MAX_TIME_JUMP:
             self._vote()
-        if self.clock >= self.horizon + HOLD + STEP:
-            self._release(self.clock - HOLD)
-        elif len(self._waiting) > _MOST_WAITING:
+        if self.clock >= self.horizon + _REORDER_DELAY + _RELEASE_PERIOD:
+            self._release(self.clock - _REORDER_DELAY)
+        elif len(self._waiting) > _MAX_WAITING:
             self.flush()
 
     def flush(self) -> None:
         if self._waiting:
             self._release(self.clock)
 
-    def _doubt(self, record: _Record) -> None:
+    def _hold_ahead(self, record: _Record) -> None:
         self._ahead.append(record)
         self._against = 0
-        if len(self._ahead) >= _AGREE:
+        if len(self._ahead) >= _RECORDS_TO_CONFIRM:
             self.clock = min(map(_TIME, self._ahead))
             self._offer_again()
 
     def _vote(self) -> None:
         self._against += 1
-        if min(map(_TIME, self._ahead)) <= self.clock + HOLD:
+        if min(map(_TIME, self._ahead)) <= self.clock + _REORDER_DELAY:
             self._offer_again()
-        elif self._against >= _OUTVOTE:
+        elif self._against >= _RECORDS_TO_REFUTE:
             self.strays += len(self._ahead)
             self._ahead.clear()
 
     def _offer_again(self) -> None:
         ahead, self._ahead = sorted(self._ahead, key=_TIME), []
-        for t, _, track, row in ahead:
-            self.add(t, track, row)
+        for t, _, stream, row in ahead:
+            self.add(t, stream, row)
 
     def _set_back(self, t: float) -> None:
         if self._has_released:  # Or else it is only the log's stated start that was wrong.
             self.flush()
             self.setbacks += 1
-        self.begin(min([t, *map(_TIME, self._waiting[-_SET_BACK:])]))
+        self.begin(min([t, *map(_TIME, self._waiting[-_RECORDS_TO_SET_BACK:])]))
         self.clock, self._behind = t, 0
-        for track in self._tracks:
-            track.t = -math.inf
+        for stream in self._streams:
+            stream.t = -math.inf
 
     def _release(self, until: float) -> None:
         self._waiting.sort(key=_ORDER)
         count = bisect.bisect_right(self._waiting, until, key=_TIME)
         due, self._waiting = self._waiting[:count], self._waiting[count:]
-        for t, _, track, row in due:
-            if t >= track.t:
-                track.t, track.now = t, row
-                for handle in track.handlers:
+        for t, _, stream, row in due:
+            if t >= stream.t:
+                stream.t, stream.now = t, row
+                for handle in stream.handlers:
                     handle(t, row)
         self.horizon, self._has_released = until, True
         self._released(until)

@@ -6,14 +6,14 @@ from typing import Any
 
 from . import gyros
 
-REPEAT = 0.5
+_FLAG_REPEAT_PERIOD = 0.5
 """Seconds between the reports of a flag that stays set."""
 
 Epoch = dict[str, Any]
 GyroDifference = Callable[[float, float], list[float] | None]  # rad/s; see `Gyros.difference`, between two times
 
 
-def _testify(epoch: Epoch, subject: str, field: str, value: Any) -> None:
+def _set_witness(epoch: Epoch, subject: str, field: str, value: Any) -> None:
     epoch.setdefault("witnesses", {}).setdefault(subject, {})[field] = value
 
 
@@ -35,17 +35,17 @@ class Witnesses:
             for name in sorted(self.flagged.union(self._reported)):
                 if name not in self.flagged:
                     del self._reported[name]
-                    _testify(epoch, name, "flagged", False)
-                elif name not in self._reported or self._reported[name] // REPEAT != t // REPEAT:
+                    _set_witness(epoch, name, "flagged", False)
+                elif name not in self._reported or self._reported[name] // _FLAG_REPEAT_PERIOD != t // _FLAG_REPEAT_PERIOD:
                     self._reported[name] = t
-                    _testify(epoch, name, "flagged", True)
+                    _set_witness(epoch, name, "flagged", True)
         if self.at_rest != self._told_at_rest:
             epoch["at_rest"] = self._told_at_rest = self.at_rest
 
     def compare(self, epoch: Epoch) -> None:
         """Gives the first epoch of each period the gyro's difference."""
         t = epoch["t"]
-        if t // gyros.PERIOD != self._compared // gyros.PERIOD:
+        if t // gyros.DIFFERENCE_PERIOD != self._compared // gyros.DIFFERENCE_PERIOD:
             if difference := self._difference(self._compared, t):
-                _testify(epoch, "gyro", "difference", difference)
+                _set_witness(epoch, "gyro", "difference", difference)
             self._compared = t

@@ -34,7 +34,7 @@ DAMAGE = (
 )
 """What reading raises at a cut or at damage, once it has given all that comes before."""
 
-_CHUNK = 1 << 16
+_CHUNK_BYTES = 1 << 16
 _COMPRESSIONS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.GzipFile,
     rb"\xfd7zXZ\x00": lzma.LZMAFile,
@@ -49,7 +49,7 @@ class UnsupportedError(Exception):
 
 def chunks(stream: io.BufferedIOBase) -> Chunks:
     # Unlike read, read1 never holds back good bytes because bad ones follow.
-    return iter(functools.partial(stream.read1, _CHUNK), b"")
+    return iter(functools.partial(stream.read1, _CHUNK_BYTES), b"")
 
 
 def is_compressed(head: bytes) -> bool:
@@ -85,8 +85,8 @@ def _tar(path: Path) -> Members:
             if member.issparse():
                 raise UnsupportedError("it is stored as a sparse file; unpack it first")
             file.seek(member.offset_data)
-            for done in range(0, member.size, _CHUNK):
-                if not (chunk := file.read(min(_CHUNK, member.size - done))):
+            for done in range(0, member.size, _CHUNK_BYTES):
+                if not (chunk := file.read(min(_CHUNK_BYTES, member.size - done))):
                     raise EOFError
                 yield chunk
 

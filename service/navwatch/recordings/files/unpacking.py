@@ -14,11 +14,11 @@ from navwatch.recordings.reading import HEAD, Reading
 
 from . import packing, workbooks
 
-MOST_GROWTH = 200
+MAX_GROWTH = 200
 """Times the packed size. Logs shrink by a factor of 3 to 30."""
-ALWAYS_ALLOWED = 128 << 20
-MOST_FILES = 10_000
-MOST_LAYERS = 4
+ALWAYS_ALLOWED_BYTES = 128 << 20
+MAX_FILES = 10_000
+MAX_LAYERS = 4
 _NOTHING_LEFT = "it is cut short or damaged before its data begins"
 
 
@@ -57,9 +57,9 @@ def spool(reading: Reading, pipe: io.BufferedIOBase, scratch: Path) -> Reading:
 
 def unpack(reading: Reading, scratch: Path) -> list[Reading]:
     """The plain files within, through every layer."""
-    unpacker = _Unpacker(scratch, max(ALWAYS_ALLOWED, MOST_GROWTH * reading.path.stat().st_size))
+    unpacker = _Unpacker(scratch, max(ALWAYS_ALLOWED_BYTES, MAX_GROWTH * reading.path.stat().st_size))
     try:
-        return unpacker.unpack(reading, MOST_LAYERS)
+        return unpacker.unpack(reading, MAX_LAYERS)
     except _BoundError as error:
         shutil.rmtree(unpacker.folder)
         return [dataclasses.replace(reading, refusal=str(error))]
@@ -76,7 +76,7 @@ class _Unpacker:
         if reading.refusal or not is_packed(reading.head):
             return [reading]
         if not layers:
-            raise _BoundError(f"it is packed more than {MOST_LAYERS} layers deep; unpack it first")
+            raise _BoundError(f"it is packed more than {MAX_LAYERS} layers deep; unpack it first")
         if packing.is_compressed(reading.head):
             inner = [self.copy(reading, packing.decompressed(reading.path, reading.head), reading.name)]
         elif workbooks.is_workbook(reading.path, reading.head):
@@ -109,8 +109,8 @@ class _Unpacker:
 
     def copy(self, outer: Reading, content: packing.Chunks, name: str) -> Reading:
         self.files += 1
-        if self.files > MOST_FILES:
-            raise _BoundError(f"it holds more than {MOST_FILES} files; unpack it first")
+        if self.files > MAX_FILES:
+            raise _BoundError(f"it holds more than {MAX_FILES} files; unpack it first")
         copy = dataclasses.replace(outer, path=self.folder / str(self.files), name=name)
         with copy.path.open("wb") as file:
             while True:

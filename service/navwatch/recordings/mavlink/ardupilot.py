@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from navwatch.compiled.jit import Array
-from navwatch.recordings.ardupilot.sources import GATE_ALONE, SPACING
+from navwatch.recordings.ardupilot.sources import GATE_RATIO_SOURCE, SAMPLE_SPACING
 from navwatch.recordings.autopilot import series
 
 from . import imus
-from .bias import YOUNG, Bias
+from .bias import STARTUP_TIME, WatchedBias
 from .clock import Tick
 from .frames import Frame
-from .vehicle import CLOCKS, Listener, Vehicle
+from .vehicle import TIMED_MESSAGES, Listener, Vehicle
 
-SIGMA = 6e-4
+_BIAS_SIGMA = 6e-4
 """Of the bias estimate in rad/s: what real copters log in flight."""
-Q = 1e-3**2 * 0.0125
+_BIAS_Q = 1e-3**2 * 0.0125
 """From the default EK3_GBIAS_P_NSE, and the filter's step."""
-PERIOD = 0.9
+_MIN_ESTIMATE_PERIOD = 0.9
 """The least seconds between estimates, so that every rate of telemetry gets the same tests."""
-RATIOS = {
+_RATIO_FIELDS = {
     "gnss_vel": "velocity_variance",
     "gnss_pos": "pos_horiz_variance",
     "baro": "pos_vert_variance",
@@ -36,8 +36,8 @@ NEEDED = {
     "RAW_IMU": ("RAW_SENS", "a drifting gyro is hard to tell from a bad aid"),
 }
 """Each message's stream, and what is lost without it."""
-ASSUMED = (
-    f"Telemetry has no variances, so the gyro's sigma is assumed to be {SIGMA * 1000:g} mrad/s. "
+_ASSUMPTIONS = (
+    f"Telemetry has no variances, so the gyro's sigma is assumed to be {_BIAS_SIGMA * 1000:g} mrad/s. "
     "Only the primary core is seen, and its aids only by their gate ratios."
 )
 
@@ -47,7 +47,7 @@ _ATTITUDE, _NAVIGATING, _UNINITIALISED = 1, 1 | 2 | 16, 1024
 """Of the filter's flags."""
 _COMPASS = 4
 """Of SYS_STATUS."""
-_FALLBACK = 10.0
+_DCM_TIMEOUT = 10.0
 """Seconds of full navigation after which the filter must be back in use, though the text that says so was lost."""
 
 
@@ -60,8 +60,8 @@ class ArduPilot(Vehicle):
         self._begin()
 
     def _begin(self) -> None:
-        self._imus = imus.Imus()
-        self._bias = Bias(self._imus)
+        self._imus = imus.RawGyros()
+        self._bias = WatchedBias(self._imus)
         self._waiting: dict[str, Frame] = {}
         """AHRS and EKF_STATUS_REPORT have no time, and take the next that comes."""
         self._x: Array | None = None
@@ -74,7 +74,7 @@ class ArduPilot(Vehicle):
     def missing(self) -> list[str]:
         """The messages that it could use and is not getting. It may have no second or third IMU."""
         wanted = dict.fromkeys([*NEEDED, *imus.MESSAGES])
-        timed = not all(map(self.lacks, CLOCKS))
+        timed = not all(map(self.lacks, TIMED_MESSAGES))
         return [kind for kind in wanted if self.lacks(kind) and not (kind == "SYSTEM_TIME" and timed)]
 
     def _take(self, kind: str, frame: Frame) -> None:
@@ -100,7 +100,7 @@ class ArduPilot(Vehicle):
         elif tick == "gap":
             self._waiting.clear()
             self._imus.drop_period()
-        if t - self._sent < SPACING:
+        if t - self._sent < SAMPLE_SPACING:
             return
         fields: dict[str, Any] = {}
         with np.errstate(all="ignore"):
@@ -120,21 +120,21 @@ class ArduPilot(Vehicle):
             self._bias.restart(t)
         if self._fallback is not None and flags & _NAVIGATING != _NAVIGATING:
             self._fallback = t
-        elif self._fallback is not None and t - self._fallback > _FALLBACK:
+        elif self._fallback is not None and t - self._fallback > _DCM_TIMEOUT:
             self._fallback = None
-        if not (self.armed or t - self._bias.settling.started >= YOUNG):
+        if not (self.armed or t - self._bias.settling.started >= STARTUP_TIME):
             return {}
-        ratios = {name: ratio for name, field in RATIOS.items() if (ratio := getattr(report, field))}
-        self._sources |= dict.fromkeys(ratios, GATE_ALONE)
+        ratios = {name: ratio for name, field in _RATIO_FIELDS.items() if (ratio := getattr(report, field))}
+        self._sources |= dict.fromkeys(ratios, GATE_RATIO_SOURCE)
         return {"innovations": {name: {"d": [ratio]} for name, ratio in ratios.items()}} if ratios else {}
 
     def _estimate(self, t: float, ahrs: Frame) -> dict[str, Any]:
         self._x = -np.array([ahrs.omegaIx, ahrs.omegaIy, ahrs.omegaIz])
         x = self._bias.take(t, self._x) if self._fallback is None else None
-        if x is None or t - self._estimated < PERIOD:
+        if x is None or t - self._estimated < _MIN_ESTIMATE_PERIOD:
             return {}
         self._estimated, restarted, self._bias.restarted = t, self._bias.restarted, False
-        return {"x": x.tolist(), "P": [SIGMA**2] * 3} | ({"reset": True} if restarted else {})
+        return {"x": x.tolist(), "P": [_BIAS_SIGMA**2] * 3} | ({"reset": True} if restarted else {})
 
     def _witnesses(self, t: float) -> dict[str, Any]:
         witnesses: dict[str, Any] = {}
@@ -143,7 +143,7 @@ class ArduPilot(Vehicle):
             witnesses |= {} if difference is None else {"gyro": {"difference": difference.tolist()}}
         flagged = self._compass_bad and self.armed and not self.lacks("SYS_STATUS")
         if flagged or self._compass_flagged:
-            self._sources["mag"], self._compass_flagged = GATE_ALONE, flagged
+            self._sources["mag"], self._compass_flagged = GATE_RATIO_SOURCE, flagged
             witnesses["mag"] = {"flagged": flagged}
         return witnesses
 
@@ -156,13 +156,13 @@ class ArduPilot(Vehicle):
             notes = [*notes, f"{left} That core's own gyro is NOT tested meanwhile."]
         model = {
             "vehicle": self.name,
-            "rate": round(1 / SPACING),
+            "rate": round(1 / SAMPLE_SPACING),
             "states": series.GYRO_STATES,
-            "sensors": {"gyro": series.gyro(Q)},
-            "sources": {name: self._sources[name] for name in RATIOS if name in self._sources},
+            "sensors": {"gyro": series.gyro_sensor(_BIAS_Q)},
+            "sources": {name: self._sources[name] for name in _RATIO_FIELDS if name in self._sources},
             "devices": {"gyro": f"IMU{bias.watched + 1}"},
         }
-        self._model(self.name, model, [*notes, ASSUMED])
+        self._model(self.name, model, [*notes, _ASSUMPTIONS])
 
     def _problems(self) -> list[str]:
         problems = []

@@ -6,19 +6,19 @@ import numpy as np
 
 from navwatch.compiled.jit import Array
 
-from .imus import MOVED, Imus
+from .imus import MOVED_RATE, RawGyros
 
-YOUNG = 40.0
+STARTUP_TIME = 40.0
 """Seconds for which a new filter's estimate swings: by 30 mrad/s, and with a pause at the far end."""
-WINDOW, CALM = 8.0, 0.0015
+_SETTLING_WINDOW, _SETTLED_RANGE = 8.0, 0.0015
 """It has settled once it stays within so many rad/s for so many seconds."""
-LONGEST_WAIT = 60.0
+_MAX_SETTLING_TIME = 60.0
 """One that has not by then may be moving for a reason, and is watched all the same."""
-LEAP = 0.0025
+_MIN_BIAS_JUMP = 0.0025
 """A smaller change of the estimate, in rad/s, raises no alarm."""
-HANDOVER = 8.0
+_HANDOVER_TIME = 8.0
 """Seconds after a change of core in which the raw gyros may show that the old core's was the cause."""
-_ECHO = 5.0
+_REPEAT_WINDOW = 5.0
 """One change of core is announced twice, and may have been seen before that."""
 
 
@@ -36,31 +36,31 @@ class Settling:
             return
         recent = self._recent
         recent.append((t, x))
-        while len(recent) > 1 and t - recent[1][0] >= WINDOW:
+        while len(recent) > 1 and t - recent[1][0] >= _SETTLING_WINDOW:
             recent.popleft()
-        if t - self.started >= YOUNG and t - recent[0][0] >= WINDOW:
+        if t - self.started >= STARTUP_TIME and t - recent[0][0] >= _SETTLING_WINDOW:
             self._since = t if self._since is None else self._since
-            if (np.ptp([x for _, x in recent], axis=0) < CALM).all() or t - self._since >= LONGEST_WAIT:
+            if (np.ptp([x for _, x in recent], axis=0) < _SETTLED_RANGE).all() or t - self._since >= _MAX_SETTLING_TIME:
                 self.normal = x
 
 
-class Bias:
+class WatchedBias:
     """Core n is taken to use IMU n + 1, and the first to be primary until something says otherwise.
 
     A bad gyro makes the autopilot leave its core, often before that core's estimate has moved far. So if the raw gyros
     have parted, the old one stays under watch: its bias is the new core's estimate plus the difference between them.
     """
 
-    def __init__(self, imus: Imus) -> None:
+    def __init__(self, imus: RawGyros) -> None:
         self.core = self.watched = 0
         """The primary, and the core whose gyro is being tested."""
         self.restarted = False
         """The references must start again, though the gyro is the same."""
         self.settling = Settling(0.0)
         self._imus = imus
-        self._changed = -_ECHO
+        self._changed = -_REPEAT_WINDOW
         self._last: Array | None = None
-        self._left: Array | None = None
+        self._old_normal: Array | None = None
         """The old core's normal, while its gyro is watched through another core."""
         self._faulty = False
 
@@ -70,21 +70,21 @@ class Bias:
 
     def restart(self, started: float) -> None:
         self.restarted |= not self.waiting
-        self.settling, self._last, self._left, self._faulty = Settling(started), None, None, False
+        self.settling, self._last, self._old_normal, self._faulty = Settling(started), None, None, False
         self.watched = self.core
 
     def change_core(self, core: int, t: float) -> None:
         if core == self.core:
-            if t - self._changed > _ECHO:  # So it was not the primary before, as was assumed.
+            if t - self._changed > _REPEAT_WINDOW:  # So it was not the primary before, as was assumed.
                 self._changed = t
                 self.restart(self.settling.started)
             return
-        self._left = self.settling.normal if self.core == self.watched else self._left
+        self._old_normal = self.settling.normal if self.core == self.watched else self._old_normal
         self.core, self._changed, self._last = core, t, None
         self.settling = Settling(self.settling.started)
         if core == self.watched:
-            self.settling.normal, self._left, self._faulty = self._left, None, False
-        elif self._left is None:
+            self.settling.normal, self._old_normal, self._faulty = self._old_normal, None, False
+        elif self._old_normal is None:
             self.watched = core
 
     def take(self, t: float, x: Array) -> Array | None:
@@ -96,13 +96,13 @@ class Bias:
             self.change_core(core, t)
         self._last = x
         self.settling.take(t, x)
-        if self._left is not None:
-            return self._through_primary(t, x, self._left)
+        if self._old_normal is not None:
+            return self._through_primary(t, x, self._old_normal)
         return None if self.waiting else x
 
     def _unannounced(self, x: Array) -> int | None:
         """The text that names a new primary can be lost. Then the estimate leaps by what the two gyros differ."""
-        if self._last is None or self.waiting or not (size := np.linalg.norm(leap := x - self._last)) > LEAP:
+        if self._last is None or self.waiting or not (size := np.linalg.norm(leap := x - self._last)) > _MIN_BIAS_JUMP:
             return None
         for imu in self._imus.gyros():
             if (offset := self._imus.offset(imu, self.core)) is not None and np.linalg.norm(leap - offset) < size / 2:
@@ -112,9 +112,9 @@ class Bias:
     def _through_primary(self, t: float, x: Array, normal: Array) -> Array | None:
         share, offset = 0.5 if self._faulty else 1.0, self._imus.offset(self.watched, self.core, periods=3)
         parted = self.watched in self._imus.gyros() and self._imus.has_moved(self.watched, self.core, share)
-        self._faulty = bool(parted and offset is not None and np.abs(x + offset - normal).max() > share * MOVED)
+        self._faulty = bool(parted and offset is not None and np.abs(x + offset - normal).max() > share * MOVED_RATE)
         if self._faulty and offset is not None:
             return x + offset
-        if t - self._changed >= HANDOVER:
-            self.watched, self._left = self.core, None
+        if t - self._changed >= _HANDOVER_TIME:
+            self.watched, self._old_normal = self.core, None
         return None

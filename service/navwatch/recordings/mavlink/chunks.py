@@ -10,10 +10,10 @@ from navwatch.recordings.reading import Message
 
 from .frames import Frame
 
-WRAP = 1 << 16
-LATE = 256
+_SEQUENCE_WRAP = 1 << 16
+_MAX_LATE_CHUNKS = 256
 """A chunk up to this far behind is a repeat, or has been overtaken. One further behind follows a long gap."""
-BLOCK = 1000
+_LOSS_WINDOW = 1000
 """The share that is lost is taken over this many chunks, or about seven seconds."""
 _NO_MESSAGE = 255
 
@@ -26,7 +26,7 @@ class Chunks:
         self._new = decoder
         self._decoder: LogDecoder | None = None
         self._next, self._adrift = 0, False
-        self._block = [0, 0]
+        self._window = [0, 0]
 
     @property
     def decoding(self) -> bool:
@@ -40,10 +40,10 @@ class Chunks:
             with contextlib.suppress(InputError):  # The last stream may have ended before its data began.
                 messages = self.finish()
             self._decoder, self._next, self._adrift = self._new(), 0, False
-        missed = (chunk.sequence - self._next) % WRAP
-        if self._decoder is None or missed >= WRAP - LATE:
+        missed = (chunk.sequence - self._next) % _SEQUENCE_WRAP
+        if self._decoder is None or missed >= _SEQUENCE_WRAP - _MAX_LATE_CHUNKS:
             return messages
-        self._next = (chunk.sequence + 1) % WRAP
+        self._next = (chunk.sequence + 1) % _SEQUENCE_WRAP
         self._count(missed)
         if missed or self._adrift:
             self._adrift = chunk.first_message_offset == _NO_MESSAGE or chunk.first_message_offset >= len(data)
@@ -67,7 +67,7 @@ class Chunks:
     def _count(self, missed: int) -> None:
         """One outage counts for little, since it says nothing of the link's speed."""
         self.lost += missed
-        lost, came = self._block[0] + min(missed, BLOCK // 20), self._block[1] + 1
-        self._block = [lost, came]
-        if lost + came >= BLOCK:
-            self.loss, self._block = lost / (lost + came), [0, 0]
+        lost, came = self._window[0] + min(missed, _LOSS_WINDOW // 20), self._window[1] + 1
+        self._window = [lost, came]
+        if lost + came >= _LOSS_WINDOW:
+            self.loss, self._window = lost / (lost + came), [0, 0]

@@ -4,13 +4,13 @@ from typing import Literal
 
 Tick = Literal["next", "gap", "reboot"]
 
-GAP = 2.5
+MAX_TIME_STEP = 2.5
 """Seconds. Telemetry at 1 Hz may lose a message and still have no gap."""
-LEAP = 5.0
+_MAX_TIME_JUMP = 5.0
 """A time further than this from the last is believed only once another follows on from it."""
 
 
-class Clock:
+class BootClock:
     def __init__(self) -> None:
         self.t: float | None = None
         self._heard = 0.0
@@ -23,12 +23,12 @@ class Clock:
             return "gap"
         step, silence = t - self.t, now - self._heard
         doubted, self._doubted = self._doubted, None
-        if abs(step) > LEAP and not (doubted is not None and 0 < t - doubted <= LEAP):
+        if abs(step) > _MAX_TIME_JUMP and not (doubted is not None and 0 < t - doubted <= _MAX_TIME_JUMP):
             self._doubted = t
             return None
         # One that has been up for less time than it was silent has rebooted, even if its time is the later.
-        rebooted = step < -LEAP or (not 0 <= step <= GAP and silence > max(t, LEAP))
+        rebooted = step < -_MAX_TIME_JUMP or (not 0 <= step <= MAX_TIME_STEP and silence > max(t, _MAX_TIME_JUMP))
         if step <= 0 and not rebooted:
             return None
         self.t, self._heard = t, now
-        return "reboot" if rebooted else "gap" if step > GAP else "next"
+        return "reboot" if rebooted else "gap" if step > MAX_TIME_STEP else "next"

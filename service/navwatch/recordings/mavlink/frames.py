@@ -21,8 +21,8 @@ WANTED = (
 )
 V1, V2 = 0xFE, 0xFD
 _START = re.compile(b"[\xfd\xfe]")
-_SHORTEST, _SIGNATURE = 8, 13
-_HEADER = 10
+_V1_OVERHEAD_BYTES, _SIGNATURE_BYTES = 8, 13
+_V2_HEADER_BYTES = 10
 
 
 @functools.cache
@@ -37,8 +37,8 @@ def message_id(name: str) -> int:
 def frame_size(data: bytes, at: int) -> int:
     """As its first three bytes claim."""
     if data[at] == V1:
-        return _SHORTEST + data[at + 1]
-    return _HEADER + data[at + 1] + 2 + _SIGNATURE * (data[at + 2] & 1)
+        return _V1_OVERHEAD_BYTES + data[at + 1]
+    return _V2_HEADER_BYTES + data[at + 1] + 2 + _SIGNATURE_BYTES * (data[at + 2] & 1)
 
 
 class Frames:
@@ -80,7 +80,7 @@ class Frames:
         if data[at] == V1:
             header, number = 6, data[at + 5]
         elif data[at + 2] <= 1:
-            header, number = _HEADER, data[at + 7] | data[at + 8] << 8 | data[at + 9] << 16
+            header, number = _V2_HEADER_BYTES, data[at + 7] | data[at + 8] << 8 | data[at + 9] << 16
         else:
             return None
         kind = self._kinds.get(number)

@@ -9,29 +9,29 @@ from navwatch.compiled.jit import Array
 from .frames import Frame
 
 MESSAGES = ("RAW_IMU", "SCALED_IMU2", "SCALED_IMU3")
-PERIOD = 0.9
+_MIN_DIFFERENCE_PERIOD = 0.9
 """The least seconds between differences."""
-TOGETHER = 0.05
+_MAX_SKEW = 0.05
 """Readings further apart than this differ by the vehicle's motion."""
-GONE = 10.0
-ROWS = 20
-MOVED, SIGMAS = 0.01, 5.0
+_GYRO_TIMEOUT = 10.0
+_PERIODS_KEPT = 20
+MOVED_RATE, _MOVED_SIGMAS = 0.01, 5.0
 """A gyro has plainly moved by so many rad/s, and sigmas of one difference."""
-_WRAP = 2**32 / 1e6
-_MISMATCH = 0.005
+_TIME_WRAP = 2**32 / 1e6
+_MIN_MISMATCH = 0.005
 
 
-class Imus:
+class RawGyros:
     def __init__(self) -> None:
         self._latest: dict[int, tuple[float, Array]] = {}
         self._samples: dict[int, list[Array]] = {}
         self._heard: dict[int, float] = {}
-        self._t = -PERIOD
-        self._rows: deque[dict[int, Array]] = deque(maxlen=ROWS)
+        self._t = -_MIN_DIFFERENCE_PERIOD
+        self._rows: deque[dict[int, Array]] = deque(maxlen=_PERIODS_KEPT)
         """For each period, each gyro's mean less the first gyro's."""
         self._first: list[dict[int, Array]] = []
         self._flown: Array | None = None
-        self._unlike: dict[int, Array] = {}
+        self._mismatch: dict[int, Array] = {}
         """Each gyro's running mean less the rates that the autopilot is flying by."""
 
     def take(self, imu: int, frame: Frame) -> None:
@@ -41,22 +41,22 @@ class Imus:
         raw = np.array([frame.xgyro, frame.ygyro, frame.zgyro]) / 1000
         self._latest[imu] = t, raw
         if self._flown is not None:
-            self._unlike[imu] = 0.95 * self._unlike.get(imu, np.zeros(3)) + 0.05 * (raw - self._flown)
+            self._mismatch[imu] = 0.95 * self._mismatch.get(imu, np.zeros(3)) + 0.05 * (raw - self._flown)
         if 0 in self._latest:
             for other in [imu] if imu else self._latest.keys() - {0}:
                 (t0, first), (t1, rates) = self._latest[0], self._latest[other]
                 samples = self._samples.setdefault(other, [])
-                if abs((t1 - t0 + _WRAP / 2) % _WRAP - _WRAP / 2) < TOGETHER and len(samples) < 100:
+                if abs((t1 - t0 + _TIME_WRAP / 2) % _TIME_WRAP - _TIME_WRAP / 2) < _MAX_SKEW and len(samples) < 100:
                     samples.append(rates - first)
 
     def close_period(self, t: float) -> bool:
         """Whether there is a new difference. Each gyro has its own offset, so none may be left out of just one."""
         fresh = {imu: samples for imu, samples in self._samples.items() if samples}
-        self._heard = {imu: at for imu, at in self._heard.items() if t - at < GONE} | dict.fromkeys(fresh, t)
-        if t - self._t < PERIOD or not fresh or fresh.keys() != self._heard.keys():
+        self._heard = {imu: at for imu, at in self._heard.items() if t - at < _GYRO_TIMEOUT} | dict.fromkeys(fresh, t)
+        if t - self._t < _MIN_DIFFERENCE_PERIOD or not fresh or fresh.keys() != self._heard.keys():
             return False
         self._rows.append({0: np.zeros(3)} | {imu: np.mean(samples, axis=0) for imu, samples in fresh.items()})
-        self._first += [self._rows[-1]] if len(self._first) < ROWS else []
+        self._first += [self._rows[-1]] if len(self._first) < _PERIODS_KEPT else []
         self._t, self._samples = t, {}
         return True
 
@@ -74,7 +74,7 @@ class Imus:
             return None
         return np.asarray(row[own] - np.median([rates for imu, rates in row.items() if imu != own], axis=0))
 
-    def offset(self, one: int, other: int, periods: int = ROWS) -> Array | None:
+    def offset(self, one: int, other: int, periods: int = _PERIODS_KEPT) -> Array | None:
         """One gyro minus another, lately."""
         found = _between(list(self._rows)[-periods:], one, other)
         return np.median(found, axis=0) if len(found) else None
@@ -86,7 +86,7 @@ class Imus:
             return False
         sigma = np.median(np.abs(np.diff(recent, axis=0)), axis=0) / 0.95
         moved = np.abs(np.median(recent[-3:], axis=0) - np.median(first, axis=0))
-        return bool((moved > share * np.maximum(MOVED, SIGMAS * sigma)).any())
+        return bool((moved > share * np.maximum(MOVED_RATE, _MOVED_SIGMAS * sigma)).any())
 
     def note_rates(self, rates: Array, bias: Array) -> None:
         """ATTITUDE's rates are those of the primary core's gyro, less its bias."""
@@ -94,8 +94,8 @@ class Imus:
 
     def contradict(self, primary: int) -> bool:
         """Whether the autopilot is plainly flying by another gyro than that."""
-        sizes = {imu: float(np.linalg.norm(unlike)) for imu, unlike in self._unlike.items()}
-        return sizes.get(primary, 0.0) > max(_MISMATCH, 3 * min(sizes.values(), default=0.0))
+        sizes = {imu: float(np.linalg.norm(unlike)) for imu, unlike in self._mismatch.items()}
+        return sizes.get(primary, 0.0) > max(_MIN_MISMATCH, 3 * min(sizes.values(), default=0.0))
 
 
 def _between(rows: list[dict[int, Array]], one: int, other: int) -> Array:

@@ -14,7 +14,7 @@ from .frames import Frame
 from .vehicle import Listener, Vehicle
 
 CHUNKS = ("LOGGING_DATA", "LOGGING_DATA_ACKED")
-TOO_SLOW, FAST_ENOUGH = 0.1, 0.02
+_SLOW_LINK_LOSS, _RECOVERED_LINK_LOSS = 0.1, 0.02
 """Shares of the chunks that are lost."""
 FASTER = "It needs about 40 kB/s, and may use 70% of MAV_n_RATE: raise that, on USB, Ethernet or a fast serial port."
 NOT_ASKED = (
@@ -77,12 +77,12 @@ class Px4(Vehicle):
         if self._streamed and self.models.pop(self.name, None):
             self._out.append(Message(self.name, "model", b""))
         elif self.listener.live and not self._streamed:
-            model = {"vehicle": self.name, "rate": 1, "states": series.GYRO_STATES, "sensors": {"gyro": series.gyro(0)}}
+            model = {"vehicle": self.name, "rate": 1, "states": series.GYRO_STATES, "sensors": {"gyro": series.gyro_sensor(0)}}
             self._model(self.name, model, notes or ["Waiting for its log stream; until then NOTHING is tested."])
 
     def _problems(self) -> list[str]:
         flowing = any(kind in self._due and not self.lacks(kind) for kind in CHUNKS)
-        self._slow = self.chunks.loss > (FAST_ENOUGH if self._slow else TOO_SLOW)
+        self._slow = self.chunks.loss > (_RECOVERED_LINK_LOSS if self._slow else _SLOW_LINK_LOSS)
         if self.unusable:
             return [self.unusable]
         if flowing and self.chunks.decoding:

@@ -10,37 +10,37 @@ from .px4 import Px4
 from .traffic import Traffic
 from .vehicle import Listener
 
-_STAMP = 8
-_SEARCHED, _RUN = 1024, 5
+_STAMP_BYTES = 8
+_SEARCH_BYTES, _RUN_RECORDS = 1024, 5
 """A log whose start is damaged is known by so many records in a row, which begin within so many bytes."""
 
 
 def _is_record(head: bytes, at: int) -> bool:
-    return len(head) > at + 2 * _STAMP and head[at] == 0 and head[at + 1] < 16 and head[at + _STAMP] in (V1, V2)
+    return len(head) > at + 2 * _STAMP_BYTES and head[at] == 0 and head[at + 1] < 16 and head[at + _STAMP_BYTES] in (V1, V2)
 
 
 def _is_run(head: bytes, at: int) -> bool:
-    for _ in range(_RUN):
+    for _ in range(_RUN_RECORDS):
         if not _is_record(head, at):
             return False
-        at += _STAMP + frame_size(head, at + _STAMP)
+        at += _STAMP_BYTES + frame_size(head, at + _STAMP_BYTES)
     return True
 
 
 def recognises(head: bytes) -> bool:
-    return _is_record(head, 0) or any(_is_run(head, at) for at in range(_SEARCHED))
+    return _is_record(head, 0) or any(_is_run(head, at) for at in range(_SEARCH_BYTES))
 
 
 def read(reading: Reading) -> Iterator[Message]:
-    frames, traffic = Frames(_STAMP), Traffic(Listener(reading.warn, reading.mark))
+    frames, traffic = Frames(_STAMP_BYTES), Traffic(Listener(reading.warn, reading.mark))
     for piece in itertools.chain(reading.pieces(), [b""]):
         for stamp, frame in frames.feed(piece, last=not piece):
             yield from traffic.take(frame, int.from_bytes(stamp) / 1e6)
     yield from traffic.finish()
-    _account(reading, traffic)
+    _report_untested(reading, traffic)
 
 
-def _account(reading: Reading, traffic: Traffic) -> None:
+def _report_untested(reading: Reading, traffic: Traffic) -> None:
     """Says what could not be tested, and refuses a log in which that is everything."""
     vehicles = traffic.vehicles.values()
     if not vehicles:

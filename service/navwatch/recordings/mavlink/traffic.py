@@ -10,7 +10,7 @@ from .px4 import Px4
 from .vehicle import Listener, Vehicle
 
 AUTOPILOTS: dict[int, type[Vehicle]] = {3: ArduPilot, 12: Px4}
-_NO_VEHICLES = (5, 6, 18, 26, 27, 30)
+_NOT_VEHICLES = (5, 6, 18, 26, 27, 30)
 """Of MAV_TYPE: trackers, ground stations, computers, gimbals, ADS-B and cameras. Some claim to be an autopilot."""
 
 
@@ -40,7 +40,7 @@ class Traffic:
         """Another vehicle may take the place of one that had its id. Component 1 is preferred to any other."""
         system, component, kind = beat.get_srcSystem(), beat.get_srcComponent(), AUTOPILOTS.get(beat.autopilot)
         known = self.vehicles.get(system)
-        if kind is None or beat.type in _NO_VEHICLES or not system:
+        if kind is None or beat.type in _NOT_VEHICLES or not system:
             return []
         if known and (type(known) is kind if component == known.component else component != 1):
             return []

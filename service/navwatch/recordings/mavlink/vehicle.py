@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 from navwatch.errors import require
 from navwatch.recordings.reading import Mark, MarkKind, Message, OnMark, Warn, ignore
 
-from .clock import GAP, Clock, Tick
+from .clock import MAX_TIME_STEP, BootClock, Tick
 from .frames import Frame
 
-CLOCKS = ("ATTITUDE", "SYSTEM_TIME", "GLOBAL_POSITION_INT", "SCALED_IMU2")
+TIMED_MESSAGES = ("ATTITUDE", "SYSTEM_TIME", "GLOBAL_POSITION_INT", "SCALED_IMU2")
 """RAW_IMU's time wraps after 71 minutes in older firmware."""
-MOST_NOTES, LONGEST_NOTE = 8, 300
-FIRST_PATIENCE, PATIENCE = 3, 10
+_MAX_NOTES, _MAX_NOTE_LENGTH = 8, 300
+_FIRST_WAIT_BEATS, _WAIT_BEATS = 3, 10
 """Heartbeats after which a message is missing, if it has never come and if it has. They stop when the link does."""
-_ARMED, _WARNING, _ON_GROUND, _TEXT = 128, 4, 1, 50
-_RESTLESS = 3
+_ARMED, _WARNING, _ON_GROUND, _TEXT_LENGTH = 128, 4, 1, 50
+_IMPLAUSIBLE_REBOOTS = 3
 """Reboots within PATIENCE heartbeats. No one vehicle can do that."""
 
 
@@ -41,36 +41,36 @@ class Vehicle:
 
     def __init__(self, name: str, system: int, component: int, listener: Listener) -> None:
         self.name, self.system, self.component, self.listener = name, system, component, listener
-        self.clock, self.boot = Clock(), listener.boot
+        self.clock, self.boot = BootClock(), listener.boot
         self.heard = 0.0
         """The listener's time of its last frame."""
         self.armed = self.airborne = False
         self.models: dict[str, Any] = {}
         """By node, the last that was given out."""
         self._out: list[Message] = []
-        self._beats, self._beaten = 0, -math.inf
+        self._beats, self._last_beat = 0, -math.inf
         self._due: dict[str, int] = {}
         """By message, the count of heartbeats after which it is missing."""
         self._reboots: list[int] = []
         self._told: list[str] = []
         self._marked: dict[str, str] = {"arming": "disarmed", "flight": "landing"}
         self._text = ""
-        self._seq, self._sent = 0, -GAP
+        self._seq, self._sent = 0, -MAX_TIME_STEP
 
     @property
     def parked(self) -> bool:
         return not (self.armed or self.airborne)
 
     def lacks(self, kind: str) -> bool:
-        return self._beats > self._due.get(kind, FIRST_PATIENCE)
+        return self._beats > self._due.get(kind, _FIRST_WAIT_BEATS)
 
     def take(self, frame: Frame, now: float) -> list[Message]:
         kind = frame.get_type()
-        self.heard, self._due[kind] = now, self._beats + PATIENCE
-        if kind in CLOCKS and (tick := self.clock.take(frame.time_boot_ms / 1000, now)):
+        self.heard, self._due[kind] = now, self._beats + _WAIT_BEATS
+        if kind in TIMED_MESSAGES and (tick := self.clock.take(frame.time_boot_ms / 1000, now)):
             if tick == "reboot":
-                self.boot, self._seq, self._sent = self.boot + 1, 0, -GAP
-                self._reboots = [*self._reboots, self._beats][-_RESTLESS:]
+                self.boot, self._seq, self._sent = self.boot + 1, 0, -MAX_TIME_STEP
+                self._reboots = [*self._reboots, self._beats][-_IMPLAUSIBLE_REBOOTS:]
             self._tick(frame.time_boot_ms / 1000, tick)
         if kind == "HEARTBEAT":
             self._beat(frame)
@@ -101,8 +101,8 @@ class Vehicle:
         return out
 
     def _beat(self, frame: Frame) -> None:
-        if not 0 <= self.heard - self._beaten < 0.5:  # They come in bursts from a queue, and twice over two radios.
-            self._beats, self._beaten = self._beats + 1, self.heard
+        if not 0 <= self.heard - self._last_beat < 0.5:  # They come in bursts from a queue, and twice over two radios.
+            self._beats, self._last_beat = self._beats + 1, self.heard
         self.armed = bool(frame.base_mode & _ARMED)
         self._mark_change("arming", "armed" if self.armed else "disarmed")
         if self.listener.mark is not ignore:  # Only then is mavutil worth importing.
@@ -116,13 +116,13 @@ class Vehicle:
 
     def _warning(self, frame: Frame) -> None:
         """A long one comes in pieces, of which the last is not full."""
-        self._text = ((self._text if frame.chunk_seq else "") + frame.text)[:LONGEST_NOTE]
-        if self.clock.t is not None and not (frame.id and len(frame.text) == _TEXT):
+        self._text = ((self._text if frame.chunk_seq else "") + frame.text)[:_MAX_NOTE_LENGTH]
+        if self.clock.t is not None and not (frame.id and len(frame.text) == _TEXT_LENGTH):
             self.listener.mark(Mark(self.clock.t, "warning", self._text.strip()))
 
     def _tell(self, problems: list[str]) -> list[str]:
         """Warns of those that are new. Returns them all, to be a model's notes."""
-        if len(self._reboots) == _RESTLESS and self._beats - self._reboots[0] < PATIENCE:
+        if len(self._reboots) == _IMPLAUSIBLE_REBOOTS and self._beats - self._reboots[0] < _WAIT_BEATS:
             problems = [f"Its time keeps leaping. Two vehicles may share the system id {self.system}.", *problems]
         when = "" if self.listener.live or self.clock.t is None else f", at t = {self.clock.t:.0f} s"
         for problem in problems:
@@ -134,7 +134,7 @@ class Vehicle:
         return problems
 
     def _model(self, node: str, model: dict[str, Any], notes: list[str]) -> None:
-        model = model | {"notes": [note[:LONGEST_NOTE] for note in notes[:MOST_NOTES]]}
+        model = model | {"notes": [note[:_MAX_NOTE_LENGTH] for note in notes[:_MAX_NOTES]]}
         if self.models.get(node) != model:
             self.models[node] = model
             self._out.append(Message(node, "model", model))
@@ -143,6 +143,6 @@ class Vehicle:
         """Of the node that has the vehicle's name. With no fields, it only shows that the link is up."""
         if fields or t - self._sent >= 1:
             # If seq ran on through a gap, the monitor would take that for a step of the clock.
-            self._seq += round(t - self._sent) if self._seq and t - self._sent > GAP else 1
+            self._seq += round(t - self._sent) if self._seq and t - self._sent > MAX_TIME_STEP else 1
             self._sent = t
             self._out.append(Message(self.name, "epoch", {"t": t, "seq": self._seq, "boot": self.boot} | fields))

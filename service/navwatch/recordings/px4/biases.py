@@ -8,44 +8,44 @@ from typing import Any
 from navwatch.recordings.autopilot import series
 from navwatch.recordings.autopilot.timeline import Row
 
-from .topics import Topic, Topics
+from .topics import ULogTopic, ULogTopics
 
-_GYRO_VARIANCE = {(24, 24): 10, (24, 23): 9, (25, 24): 9}
+_GYRO_VARIANCE_INDEX = {(24, 24): 10, (24, 23): 9, (25, 24): 9}
 """Where the gyro bias begins in `covariances`, by the lengths of `states` and `covariances`."""
-_STATES = [f"states[{i}]" for i in range(10, 16)]
+_BIAS_STATES = [f"states[{i}]" for i in range(10, 16)]
 _COVARIANCES = [f"covariances[{i}]" for i in range(25)]
-_IN_RAD_PER_SECOND = ([f"gyro_bias[{i}]" for i in range(3)], [f"gyro_{axis}_bias" for axis in "xyz"])
+_BIAS_RATE_FIELDS = ([f"gyro_bias[{i}]" for i in range(3)], [f"gyro_{axis}_bias" for axis in "xyz"])
 TOPICS = ("estimator_states", "estimator_status")
-FIELDS = {name: {"n_states", *_STATES, *_COVARIANCES[9:16]} for name in TOPICS} | {
-    name: {*_IN_RAD_PER_SECOND[0], *_IN_RAD_PER_SECOND[1]} for name in ("estimator_sensor_bias", "sensor_bias")
+FIELDS = {name: {"n_states", *_BIAS_STATES, *_COVARIANCES[9:16]} for name in TOPICS} | {
+    name: {*_BIAS_RATE_FIELDS[0], *_BIAS_RATE_FIELDS[1]} for name in ("estimator_sensor_bias", "sensor_bias")
 }
-_REVIEWS, _TOLERANCE = (15, 60), 1.1
+_STEP_REVIEWS, _STEP_TOLERANCE = (15, 60), 1.1
 """The step is kept, and with it the gyro's references, unless so many rows' ratios show it out by this factor."""
 
 
 class Biases:
-    def __init__(self, one: series.Filter, topics: Topics, parameters: Mapping[str, float]) -> None:
-        self._filter, self._topics, self._parameters = one, topics, parameters
+    def __init__(self, ekf: series.Filter, topics: ULogTopics, parameters: Mapping[str, float]) -> None:
+        self._filter, self._topics, self._parameters = ekf, topics, parameters
         self._step = 0.0
         """The filter step, where the bias is in radians per step; 1 where it is in rad/s already."""
         self._ratios: list[float] = []
         self._rows, self._t = 0, -math.inf
         self._last: Row | None = None
 
-    def take(self, topic: Topic, t: float, row: Row) -> None:
+    def take(self, topic: ULogTopic, t: float, row: Row) -> None:
         lengths = topic.length("states"), topic.length("covariances")
-        first = _GYRO_VARIANCE.get(lengths)
+        first = _GYRO_VARIANCE_INDEX.get(lengths)
         # Other estimators share the topic. Through 1.8 EKF2 leaves n_states unset, and only its innovations tell.
         is_ekf2 = self._topics["ekf2_innovations"].now or row.get("n_states", 0) in (0, 23, 24, 25)
-        if first is None or not is_ekf2 or _STATES[0] not in row or _COVARIANCES[first] not in row:
+        if first is None or not is_ekf2 or _BIAS_STATES[0] not in row or _COVARIANCES[first] not in row:
             return
-        x, P = [row[name] for name in _STATES], [row[name] for name in _COVARIANCES[first : first + 6]]
+        x, P = [row[name] for name in _BIAS_STATES], [row[name] for name in _COVARIANCES[first : first + 6]]
         if not all(P[:3]):
             return
         if lengths == (24, 24):
             # A floor on the accelerometer's variance makes CR2 read tens of sigmas on healthy flights.
             x, P = x[:3], P[:3]
-            if self._rows < _REVIEWS[-1]:
+            if self._rows < _STEP_REVIEWS[-1]:
                 self._find_step(t, x, P)
             self._filter.estimate(t, [value / self._step for value in x], [value / self._step**2 for value in P])
             return
@@ -56,11 +56,11 @@ class Biases:
         self._filter.estimate(t, x[:n], (P[:3] + accelerometer)[:n])
 
     def _declare(self, dt: float, *, accelerometer: bool = False) -> None:
-        sensors = {"gyro": series.gyro(self._setting("EKF2_GYR_B_NOISE", 1e-3) ** 2 * dt)}
+        sensors = {"gyro": series.gyro_sensor(self._setting("EKF2_GYR_B_NOISE", 1e-3) ** 2 * dt)}
         if accelerometer:
             more: dict[str, Any] = {"states": ["accel_x", "accel_y", "accel_z"], "unit": "m/s^2"}
             more["tests"] = {"cr2": "advisory", "cr2_rolling": "advisory"}
-            sensors["accel"] = series.gyro(self._setting("EKF2_ACC_B_NOISE", 3e-3) ** 2 * dt, **more)
+            sensors["accel"] = series.gyro_sensor(self._setting("EKF2_ACC_B_NOISE", 3e-3) ** 2 * dt, **more)
         self._filter.declare_sensors(sensors)
 
     def _setting(self, name: str, default: float) -> float:
@@ -80,19 +80,19 @@ class Biases:
         within, self._t = min(abs(t - self._t), 2.0), t  # Or a bias that is settling would be paired too early.
         other = (topic if topic.now else self._topics["sensor_bias"]).nearest(t, within) or {}
         known, is_new, self._last = len(self._ratios), other is not self._last, other
-        for fields in _IN_RAD_PER_SECOND if is_new else ():
+        for fields in _BIAS_RATE_FIELDS if is_new else ():
             ratios = [own / other[field] for own, field in zip(x, fields, strict=True) if other.get(field)]
             self._ratios += [ratio for ratio in ratios if 0 < ratio < math.inf]
         self._rows += len(self._ratios) > known
-        if self._step and not (len(self._ratios) > known and self._rows in _REVIEWS):
+        if self._step and not (len(self._ratios) > known and self._rows in _STEP_REVIEWS):
             return
         nominal = self._nominal_step()
         if not self._ratios:
             step = 1.0 if max(P) > 2e-5 else nominal  # No bias per step starts out that uncertain.
         elif (step := median(self._ratios)) > 0.1:
             step = 1.0
-        elif not 0.002 < step < 0.025 or (not self._step and max(self._ratios) > _TOLERANCE * min(self._ratios)):
+        elif not 0.002 < step < 0.025 or (not self._step and max(self._ratios) > _STEP_TOLERANCE * min(self._ratios)):
             step = nominal
-        if not step / _TOLERANCE < self._step < step * _TOLERANCE:
+        if not step / _STEP_TOLERANCE < self._step < step * _STEP_TOLERANCE:
             self._step = step
             self._declare(nominal if step == 1 else step)

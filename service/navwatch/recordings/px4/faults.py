@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from navwatch.recordings.autopilot.timeline import Row
 
-from .topics import Topics, device, whole
+from .topics import ULogTopics, device, whole
 
-_DISTURBED = 16
-_FAULTS = {
-    "mag": {18: ["cs_mag_fault"], _DISTURBED: ["cs_mag_field_disturbed"]},
+_MAG_DISTURBED_BIT = 16
+_FAULT_FLAGS = {
+    "mag": {18: ["cs_mag_fault"], _MAG_DISTURBED_BIT: ["cs_mag_field_disturbed"]},
     "gnss_yaw": {27: ["cs_gps_yaw_fault", "cs_gnss_yaw_fault"]},
     "range": {28: ["cs_rng_fault"]},
     "vision_yaw": {36: ["cs_ev_yaw_fault"]},
@@ -19,23 +19,23 @@ _FAULTS = {
     "gnss_hgt": {47: ["cs_gnss_hgt_fault"]},
 }
 """By source, each flag's bit in control_mode_flags and its names in estimator_status_flags."""
-_NO_COMPASS = 5
+_MAG_TYPE_NONE = 5
 """Of EKF2_MAG_TYPE."""
-_DETECTED = 3
+_INTERFERENCE_DETECTED = 3
 """Of a receiver's jamming and spoofing states: the only one that EKF2 itself acts on."""
-_ACCELEROMETER = ("fs_bad_acc_vertical", "fs_bad_acc_clipping")
-_KINDS = ("gyro", "accel")
+_ACCEL_FAULTS = ("fs_bad_acc_vertical", "fs_bad_acc_clipping")
+_IMU_SENSORS = ("gyro", "accel")
 
 FIELDS = {
     "estimator_status": {"control_mode_flags"},
-    "estimator_status_flags": {*_ACCELEROMETER, *(f for flags in _FAULTS.values() for n in flags.values() for f in n)},
+    "estimator_status_flags": {*_ACCEL_FAULTS, *(f for flags in _FAULT_FLAGS.values() for n in flags.values() for f in n)},
     "vehicle_gps_position": {"fix_type", "jamming_state", "spoofing_state"},
-    "estimator_selector_status": {f for k in _KINDS for f in (f"{k}_fault_detected", f"accumulated_{k}_error")},
-    "sensors_status_imu": {f"{kind}_device_ids" for kind in _KINDS},
+    "estimator_selector_status": {f for k in _IMU_SENSORS for f in (f"{k}_fault_detected", f"accumulated_{k}_error")},
+    "sensors_status_imu": {f"{kind}_device_ids" for kind in _IMU_SENSORS},
 }
 
 
-def of_filter(topics: Topics, parameters: Mapping[str, float]) -> set[str]:
+def of_filter(topics: ULogTopics, parameters: Mapping[str, float]) -> set[str]:
     """The subjects that an instance has flagged. The compass is `mag`."""
     named, bits = topics["estimator_status_flags"].now, whole(topics["estimator_status"].now.get("control_mode_flags"))
 
@@ -43,18 +43,18 @@ def of_filter(topics: Topics, parameters: Mapping[str, float]) -> set[str]:
         # A build that names its flags, and not this one, may use the bit for something else. So did the oldest builds.
         if named:
             return any(named[field] or bits >> bit & 1 for field in fields if field in named)
-        return bool(bits >> bit & 1) and not (bit == _DISTURBED and topics["ekf2_innovations"].now)
+        return bool(bits >> bit & 1) and not (bit == _MAG_DISTURBED_BIT and topics["ekf2_innovations"].now)
 
-    flagged = {name for name, flags in _FAULTS.items() for flag in flags.items() if is_set(*flag)}
-    if parameters.get("EKF2_MAG_TYPE") == _NO_COMPASS:
+    flagged = {name for name, flags in _FAULT_FLAGS.items() for flag in flags.items() if is_set(*flag)}
+    if parameters.get("EKF2_MAG_TYPE") == _MAG_TYPE_NONE:
         flagged.discard("mag")
-    return flagged | {"accel" for field in _ACCELEROMETER if named.get(field)}
+    return flagged | {"accel" for field in _ACCEL_FAULTS if named.get(field)}
 
 
-class Shared:
+class VehicleFlags:
     """The verdicts that come from outside the filters: the receiver's, and the selector's."""
 
-    def __init__(self, vehicle: Topics) -> None:
+    def __init__(self, vehicle: ULogTopics) -> None:
         self._vehicle = vehicle
         self._had_fix = self._interference = False
         self._outvoted: dict[str, int] = {}
@@ -65,14 +65,14 @@ class Shared:
         A receiver that never had a fix may be indoors, where the vehicle's own noise reads as jamming.
         """
         self._had_fix |= row.get("fix_type", 0) >= 3
-        now = (self._had_fix and row.get("jamming_state") == _DETECTED) or row.get("spoofing_state") == _DETECTED
+        now = (self._had_fix and row.get("jamming_state") == _INTERFERENCE_DETECTED) or row.get("spoofing_state") == _INTERFERENCE_DETECTED
         before, self._interference = self._interference, now
         return now != before
 
     def hear_selector(self, row: Row) -> bool:
         """Likewise. It blames the device with the largest accumulated error, and none unless three can vote."""
         before, self._outvoted, imus = self._outvoted, {}, self._vehicle["sensors_status_imu"].now
-        for kind in _KINDS:
+        for kind in _IMU_SENSORS:
             if row.get(f"{kind}_fault_detected"):
                 ids = [whole(imus.get(f"{kind}_device_ids[{i}]")) for i in range(4)]
                 errors = [row.get(f"accumulated_{kind}_error[{i}]", 0.0) for i in range(4)]
@@ -81,6 +81,6 @@ class Shared:
                     self._outvoted[kind] = ids[errors.index(max(errors))]
         return self._outvoted != before
 
-    def against(self, topics: Topics) -> set[str]:
+    def against(self, topics: ULogTopics) -> set[str]:
         blamed = {kind for kind, number in self._outvoted.items() if number == device(topics, kind)}
         return blamed | {"gnss_pos"} if self._interference else blamed

@@ -8,11 +8,11 @@ from collections import deque
 from collections.abc import Collection, Mapping
 from statistics import median
 
-from navwatch.recordings.autopilot.gyros import Gyros, Vector, between, minus
+from navwatch.recordings.autopilot.gyros import Gyros, Vector, interpolate, minus
 from navwatch.recordings.autopilot.timeline import Row
 
-from .records import Layout, Take
-from .topics import Topics, device, whole
+from .records import Take, TopicLayout
+from .topics import ULogTopics, device, whole
 
 _ANGLE, _MEAN, _RATE = ([f"{name}[{i}]" for i in range(3)] for name in ("delta_angle", "mean_gyro", "gyro_rad"))
 NEEDED = {
@@ -24,11 +24,11 @@ FIELDS["estimator_selector_status"] = {"gyro_device_id"}
 
 _STATUS_WINDOW = 0.1
 """Seconds over which vehicle_imu_status takes its mean."""
-_GAP = 0.03
+_MAX_INTERPOLATION_GAP = 0.03
 """A hole this long in sensor_combined is not interpolated over."""
-_KEPT = 2048
+_KEPT_SAMPLES = 2048
 """Samples of sensor_combined: two seconds at its fastest."""
-_REVIEW, _MEMORY = 10, 60
+_MEANS_PER_REVIEW, _MEANS_KEPT = 10, 60
 """A gyro's means are weighed against its samples after every so many, over the last so many."""
 _ZERO = (0.0, 0.0, 0.0)
 
@@ -46,18 +46,18 @@ class _Gyro:
     """Its samples are of some 5 ms, so vibration hardly averages out. Its means are quieter, if they can be used."""
 
     def __init__(self, offset: Vector) -> None:
-        self.samples: deque[Vector] = deque(maxlen=2 * _MEMORY)
+        self.samples: deque[Vector] = deque(maxlen=2 * _MEANS_KEPT)
         self.uses_means = False
         self.correction: Vector | None = None
         self._offset, self._count = offset, 0
-        self._means: deque[Vector] = deque(maxlen=_MEMORY)
-        self._residuals: deque[Vector] = deque(maxlen=_MEMORY)
+        self._means: deque[Vector] = deque(maxlen=_MEANS_KEPT)
+        self._residuals: deque[Vector] = deque(maxlen=_MEANS_KEPT)
 
     def add_mean(self, mean: Vector, residual: Vector) -> None:
         self._means.append(mean)
         self._residuals.append(residual)
         self._count += 1
-        if self._count % _REVIEW or not self.samples:
+        if self._count % _MEANS_PER_REVIEW or not self.samples:
             return
         # Some builds leave the mean on the sensor's own axes, so it must be seen to follow the motion.
         scatter = _scatter(self._residuals)
@@ -70,8 +70,8 @@ class _Gyro:
             self.correction = self._offset if math.dist(apart, self._offset) < math.hypot(*apart) else _ZERO
 
 
-class Imus:
-    def __init__(self, vehicle: Topics, parameters: Mapping[str, float]) -> None:
+class GyroComparison:
+    def __init__(self, vehicle: ULogTopics, parameters: Mapping[str, float]) -> None:
         self._vehicle, self._parameters = vehicle, parameters
         self.gyros = Gyros()
         self.count = 0
@@ -80,7 +80,7 @@ class Imus:
         self._rates: list[Vector] = []
         self._known: dict[int, _Gyro] = {}
 
-    def reference(self, layout: Layout) -> Take | None:
+    def selected_rates(self, layout: TopicLayout) -> Take | None:
         """For sensor_combined, which is most of a log, and so goes by the shortest way."""
         names, fields = layout.select({"timestamp", "gyro_integral_dt", *_RATE})
         if sorted(names) != sorted(["timestamp", "gyro_integral_dt", *_RATE]):
@@ -93,8 +93,8 @@ class Imus:
                 values = unpack(data, at)
                 times.append((values[stamp] - values[span] / 2) / 1e6)
                 rates.append(values[first : first + 3])
-                if len(times) > 2 * _KEPT:
-                    del times[:_KEPT], rates[:_KEPT]
+                if len(times) > 2 * _KEPT_SAMPLES:
+                    del times[:_KEPT_SAMPLES], rates[:_KEPT_SAMPLES]
 
         return take
 
@@ -102,8 +102,8 @@ class Imus:
         if self.count < 2 or not (dt := row["delta_angle_dt"] / 1e6) > 0:
             return
         number, t = whole(row["gyro_device_id"]), row.get("timestamp_sample", t * 1e6) / 1e6 - dt / 2
-        if (reference := self._at(t)) and (gyro := self._gyro(number)):
-            residual = minus([row[name] / dt for name in _ANGLE], reference)
+        if (selected_rates := self._selected_at(t)) and (gyro := self._gyro(number)):
+            residual = minus([row[name] / dt for name in _ANGLE], selected_rates)
             if number == self._selected():
                 self.gyros.add(number, t, _ZERO)
             elif math.isfinite(sum(residual)):
@@ -115,7 +115,7 @@ class Imus:
         number, mean = whole(row["gyro_device_id"]), [row[name] for name in _MEAN]
         if number == self._selected() or not (gyro := self._known.get(number)):
             return
-        if (reference := self._mean(t - _STATUS_WINDOW, t)) and math.isfinite(sum(residual := minus(mean, reference))):
+        if (selected_rates := self._selected_mean(t - _STATUS_WINDOW, t)) and math.isfinite(sum(residual := minus(mean, selected_rates))):
             if gyro.uses_means:
                 self.gyros.add(number, t, minus(residual, gyro.correction or _ZERO))
             gyro.add_mean(mean, residual)
@@ -144,18 +144,18 @@ class Imus:
                     return turned.real, turned.imag, z
         return _ZERO
 
-    def _at(self, t: float) -> Vector | None:
+    def _selected_at(self, t: float) -> Vector | None:
         times, k = self._t, bisect.bisect_left(self._t, t)
-        if not (0 < k < len(times) and 0 < times[k] - times[k - 1] < _GAP):
+        if not (0 < k < len(times) and 0 < times[k] - times[k - 1] < _MAX_INTERPOLATION_GAP):
             return None
-        return between(self._rates[k - 1], self._rates[k], (t - times[k - 1]) / (times[k] - times[k - 1]))
+        return interpolate(self._rates[k - 1], self._rates[k], (t - times[k - 1]) / (times[k] - times[k - 1]))
 
-    def _mean(self, start: float, end: float) -> Vector | None:
+    def _selected_mean(self, start: float, end: float) -> Vector | None:
         """By the trapezium rule."""
         inside = slice(bisect.bisect_left(self._t, start), bisect.bisect_left(self._t, end))
-        first, last = self._at(start), self._at(end)
+        first, last = self._selected_at(start), self._selected_at(end)
         steps = [b - a for a, b in itertools.pairwise([start, *self._t[inside], end])]
-        if not (first and last and max(steps) < _GAP and start < end):
+        if not (first and last and max(steps) < _MAX_INTERPOLATION_GAP and start < end):
             return None
         weights = [(a + b) / 2 / (end - start) for a, b in itertools.pairwise([0.0, *steps, 0.0])]
         axes = zip(first, *self._rates[inside], last, strict=True)

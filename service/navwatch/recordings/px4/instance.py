@@ -7,43 +7,43 @@ from navwatch.recordings.autopilot.series import Filter
 from navwatch.recordings.autopilot.timeline import Row
 
 from . import biases, faults, sources
-from .pauses import Arrivals, Pauses
-from .sources import AIDS, Place, Source
-from .topics import ROLES, Topic, Topics, device
+from .pauses import Pauses, SensorArrivals
+from .sources import AIDS, SourceFields, SourceSamples
+from .topics import ROLES, ULogTopic, ULogTopics, device
 
-_WATCHED = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES))
+_STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES))
 
 
 class Instance:
     def __init__(
-        self, one: Filter, topics: Topics, parameters: Mapping[str, float], shared: faults.Shared, arrivals: Arrivals
+        self, ekf: Filter, topics: ULogTopics, parameters: Mapping[str, float], flags: faults.VehicleFlags, arrivals: SensorArrivals
     ) -> None:
-        self.filter, self.topics, self._parameters, self._shared = one, topics, parameters, shared
-        self._biases = biases.Biases(one, topics, parameters)
-        self._pauses = Pauses(one, topics, arrivals)
-        self._sources = {name: Source(name) for name in AIDS}
+        self.filter, self.topics, self._parameters, self._vehicle_flags = ekf, topics, parameters, flags
+        self._biases = biases.Biases(ekf, topics, parameters)
+        self._pauses = Pauses(ekf, topics, arrivals)
+        self._sources = {name: SourceSamples(name) for name in AIDS}
         self._in_use: set[str] = set()
         self._flagged: set[str] = set()
         self._compass = 0
         self._seen: dict[str, object] = {}
         """What each topic last said of flags and devices, which are worked out again only when that changes."""
 
-    def listen(self, topic: Topic) -> None:
+    def listen(self, topic: ULogTopic) -> None:
         if topic.name in ("estimator_status", "estimator_status_flags", "estimator_sensor_bias", "sensor_selection"):
             topic.handlers.append(functools.partial(self._take_status, topic.name))
         if topic.name in biases.TOPICS and topic.length("states"):
             topic.handlers.append(functools.partial(self._take_states, topic))
-        if places := sources.places(topic):
+        if places := sources.fields_in(topic):
             topic.handlers.append(functools.partial(self._take_innovations, topic.name, places))
             for place in places:
-                if place.verdicts is not None:
+                if place.outcomes is not None:
                     self._sources[place.name].topic = topic
 
     def review(self, now: float) -> None:
         self._pauses.review(now, self._in_use, self._compass)
 
     def _take_status(self, name: str, t: float, row: Row) -> None:
-        said = row if name == "estimator_status_flags" else list(map(row.get, _WATCHED))
+        said = row if name == "estimator_status_flags" else list(map(row.get, _STATUS_FIELDS))
         if said != self._seen.get(name):
             self._seen[name] = said
             self._refresh(t)
@@ -53,29 +53,29 @@ class Instance:
         self._compass = device(self.topics, "mag")
         for kind, role in ROLES.items():
             if number := device(self.topics, kind):
-                self.filter.uses(role, str(number))
+                self.filter.note_device(role, str(number))
         self.flag(t)
 
     def flag(self, t: float) -> None:
         """The compass is one subject, and so is a receiver that was never fused."""
-        one, flagged = self.filter, self._flagged | self._shared.against(self.topics)
-        if "mag" in flagged and "mag_heading" in one.sources and "mag" not in one.sources:
+        ekf, flagged = self.filter, self._flagged | self._vehicle_flags.against(self.topics)
+        if "mag" in flagged and "mag_heading" in ekf.sources and "mag" not in ekf.sources:
             flagged ^= {"mag", "mag_heading"}
-        flagged -= {name for name in ("gnss_vel", "gyro", "accel") if name not in one.sources | one.sensors}
-        for name in sorted(flagged - one.sources.keys() - one.sensors.keys()):
+        flagged -= {name for name in ("gnss_vel", "gyro", "accel") if name not in ekf.sources | ekf.sensors}
+        for name in sorted(flagged - ekf.sources.keys() - ekf.sensors.keys()):
             # A compass that is flagged from the start is not known yet to be fused as a heading.
             if name == "mag" and "mag_heading" in self._in_use:
                 flagged, name = flagged ^ {"mag", "mag_heading"}, "mag_heading"
-            one.declare_source(name, sources.described(name))
-        one.flag(t, flagged)
+            ekf.declare_source(name, sources.described(name))
+        ekf.flag(t, flagged)
 
-    def _take_states(self, topic: Topic, t: float, row: Row) -> None:
+    def _take_states(self, topic: ULogTopic, t: float, row: Row) -> None:
         known = len(self.filter.sensors)
         self._biases.take(topic, t, row)
         if len(self.filter.sensors) != known:
             self._refresh(t)
 
-    def _take_innovations(self, topic: str, places: list[Place], t: float, row: Row) -> None:
+    def _take_innovations(self, topic: str, places: list[SourceFields], t: float, row: Row) -> None:
         if not self._seen:
             self._take_status("", t, {})
         variances = row
@@ -83,13 +83,13 @@ class Instance:
             # The two topics are sampled by the logger apart, so an exact join would lose most rows.
             sampled = row.get("timestamp_sample", t * 1e6) / 1e6
             variances = self.topics["estimator_innovation_variances"].nearest(sampled, 1.0) or {}
-        for name, read_d, read_S, verdicts in places if variances else ():
+        for name, read_d, read_S, outcomes in places if variances else ():
             source = self._sources[name]
-            if verdicts is None and source.topic and source.topic.now:
+            if outcomes is None and source.topic and source.topic.now:
                 continue
             if not (source.is_fresh(d := read_d(row)) and name in self._in_use):
                 continue
-            if verdicts is not None and not any(map(row.get, verdicts)):
+            if outcomes is not None and not any(map(row.get, outcomes)):
                 continue
             try:
                 entry = source.entry(d, read_S(variances))

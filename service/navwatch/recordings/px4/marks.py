@@ -10,7 +10,7 @@ from navwatch.recordings.reading import Mark, OnMark
 from .topics import whole
 
 FIELDS = {"vehicle_status": {"nav_state", "arming_state"}, "vehicle_land_detected": {"landed"}}
-WARNING = 4
+WARNING_LEVEL = 4
 """The mildest level of a text that is marked, as in syslog."""
 
 _MODES = {
@@ -24,7 +24,7 @@ _SINCE_1_15 = {6: "Position slow", 8: "Altitude cruise"}
 _ARMED = 2
 
 
-class Marks:
+class Px4Marks:
     def __init__(self, mark: OnMark, timeline: Timeline, info: Mapping[str, Any]) -> None:
         self._mark, self._timeline, self._info = mark, timeline, info
         self.start = -math.inf

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from navwatch.recordings.autopilot.series import Filter
 from navwatch.recordings.autopilot.timeline import Row
 
-from .topics import Topics, whole
+from .topics import ULogTopics, whole
 
-_DATA = {
+_DATA_TOPICS = {
     "baro": "vehicle_air_data",
     "airspeed": "airspeed",
     **dict.fromkeys(["mag", "mag_heading"], "vehicle_magnetometer"),
@@ -16,22 +16,22 @@ _DATA = {
     **dict.fromkeys(["vision_pos", "vision_vel", "vision_hgt", "vision_yaw"], "vehicle_visual_odometry"),
 }
 """Where a source's own data is logged. The others have none, or come and go with height and speed in any flight."""
-TOPICS = set(_DATA.values())
+TOPICS = set(_DATA_TOPICS.values())
 FIELDS = {name: set[str]() for name in TOPICS} | {
     "vehicle_magnetometer": {"device_id"},
     "vehicle_gps_position": {"fix_type", "heading"},
     "estimator_status": {"gps_check_fail_flags"},
 }
 
-_CHECKED, _SOON, _LATER = 1.0, 2.0, 5.0
+_CHECK_DELAY, _DATA_WINDOW_START, _DATA_WINDOW_END = 1.0, 2.0, 5.0
 """Seconds after a source's last sample: when a receiver's checks are read, and between which its data must come."""
-_LONGEST_STEP = 1.0
+_MAX_DROPOUT = 1.0
 """A dropout of the whole log counts for no more than this."""
-_GATE = 25.0
+_GATE_NIS = 25.0
 """A channel's squared innovation over its variance, beyond which PX4's default gates reject it."""
 
 
-class Arrivals:
+class SensorArrivals:
     """When the sensors last gave usable data."""
 
     def __init__(self) -> None:
@@ -45,12 +45,12 @@ class Arrivals:
             if len(heard) > 8:
                 heard.clear()
             heard[whole(row.get("device_id"))] = t
-            if topic == _DATA["gnss_yaw"] and math.isfinite(row.get("heading", 0.0)):
+            if topic == _DATA_TOPICS["gnss_yaw"] and math.isfinite(row.get("heading", 0.0)):
                 self._heading = t
 
     def latest(self, source: str, compass: int) -> float | None:
         """None if the source's data is not logged."""
-        if (heard := self._heard.get(_DATA[source])) is None:
+        if (heard := self._heard.get(_DATA_TOPICS[source])) is None:
             return None
         return self._heading if source == "gnss_yaw" else heard.get(compass, max(heard.values(), default=-math.inf))
 
@@ -61,13 +61,13 @@ class _Silence:
     """The sample before it."""
     lasted: float = 0.0
     checked: bool = False
-    soon: float | None = None
+    window_start: float | None = None
     """The time at which it had lasted _SOON."""
 
 
 class Pauses:
-    def __init__(self, one: Filter, topics: Topics, arrivals: Arrivals) -> None:
-        self._filter, self._topics, self._arrivals = one, topics, arrivals
+    def __init__(self, ekf: Filter, topics: ULogTopics, arrivals: SensorArrivals) -> None:
+        self._filter, self._topics, self._arrivals = ekf, topics, arrivals
         self._silences: dict[str, _Silence] = {}
         self._now = -math.inf
 
@@ -75,34 +75,34 @@ class Pauses:
         self._silences[name] = _Silence(entry)
 
     def review(self, now: float, in_use: set[str], compass: int) -> None:
-        step, self._now = min(abs(now - self._now), _LONGEST_STEP), now
+        step, self._now = min(abs(now - self._now), _MAX_DROPOUT), now
         for name, silence in list(self._silences.items()):
             silence.lasted += step
-            if silence.lasted > _CHECKED and (chosen := self._judge(name, silence, in_use, compass)) is not None:
+            if silence.lasted > _CHECK_DELAY and (chosen := self._judge(name, silence, in_use, compass)) is not None:
                 del self._silences[name]
                 if chosen:
                     self._filter.pause(name)
 
     def _judge(self, name: str, silence: _Silence, in_use: set[str], compass: int) -> bool | None:
         """Whether the filter stopped by choice. None while that cannot be told."""
-        if not silence.checked and name in _DATA and self._was_refused(name, silence.entry):
+        if not silence.checked and name in _DATA_TOPICS and self._was_refused(name, silence.entry):
             return False
         silence.checked = True
-        if silence.soon is None:
-            if silence.lasted <= max(_SOON, 3 * min(self._filter.interval(name) or 1.0, 1.0)):
+        if silence.window_start is None:
+            if silence.lasted <= max(_DATA_WINDOW_START, 3 * min(self._filter.interval(name) or 1.0, 1.0)):
                 return None
             flagged = self._filter.witnesses.flagged
             if name in flagged or (name.startswith("mag") and flagged & {"mag", "mag_heading"}):
                 return False
-            silence.soon = self._now
-        if name not in _DATA:
+            silence.window_start = self._now
+        if name not in _DATA_TOPICS:
             return True
         if (latest := self._arrivals.latest(name, compass)) is None:
             return name not in in_use  # A filter whose data has ended waits for more before it stops.
-        return True if latest >= silence.soon else False if silence.lasted > _LATER else None
+        return True if latest >= silence.window_start else False if silence.lasted > _DATA_WINDOW_END else None
 
     def _was_refused(self, name: str, entry: dict[str, list[float]]) -> bool:
         """Whether the gate was rejecting the source, or the receiver was failing EKF2's checks of its quality."""
         if name.startswith("gnss") and self._topics["estimator_status"].now.get("gps_check_fail_flags"):
             return True
-        return any(d * d > _GATE * S for d, S in zip(entry["d"], entry["S"], strict=True))
+        return any(d * d > _GATE_NIS * S for d, S in zip(entry["d"], entry["S"], strict=True))

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 from navwatch.errors import InputError
 
 MAGIC = b"ULog\x01\x12\x35"
-_HEADER = 16
+_HEADER_BYTES = 16
 _CODES = {
     "int8_t": "b", "uint8_t": "B", "int16_t": "h", "uint16_t": "H", "int32_t": "i", "uint32_t": "I",
     "int64_t": "q", "uint64_t": "Q", "float": "f", "double": "d", "bool": "B", "char": "B",
 }  # fmt: skip
 _SIZES = {kind: struct.calcsize(code) for kind, code in _CODES.items()}
 _FIELD = re.compile(r"(\w+)(?:\[(\d{1,5})\])? (\w+)", re.ASCII)
-_DATA, _KEY = ord("D"), 5
+_DATA, _KEY_BYTES = ord("D"), 5
 """A data message begins with its size, its type and the id of its subscription: five bytes that are known ahead."""
-_LONGEST, _LONGEST_UNKNOWN = 10_000, 2_000
-_MOST_NAMES, _DEEPEST = 8192, 8
+_MAX_TEXT_BYTES, _MAX_OTHER_BYTES = 10_000, 2_000
+_MAX_NAMES, _MAX_NESTING = 8192, 8
 _LANDMARK = re.compile(rb"D|A[\0-\x0f]..[a-z][a-z_0-9]{2}|F[a-z][a-z_0-9]{4}|P.(?:float|int32)", re.DOTALL)
-_LANDMARK_LENGTH = 7
+_LANDMARK_BYTES = 7
 """From its type on, how a message begins at which reading can resume after damage."""
 _CLOSING = b"perf_counter_postflight"
 """The logger writes this as it closes a log. Whatever follows, no flight is lost."""
@@ -32,15 +32,15 @@ Take = Callable[[bytes, int], None]
 """Is given a buffer, and where in it a message's fields begin."""
 
 
-class Field(NamedTuple):
+class ULogField(NamedTuple):
     offset: int
     kind: str
     length: int
     """0 unless it is an array."""
 
 
-class Layout(NamedTuple):
-    fields: dict[str, Field]
+class TopicLayout(NamedTuple):
+    fields: dict[str, ULogField]
     logged: int
     size: int
     """With the padding at its end, which is usually not logged."""
@@ -57,11 +57,11 @@ class Layout(NamedTuple):
         return names, struct.Struct(codes)
 
 
-class Parser:
+class ULogParser:
     def __init__(
         self,
         begin: Callable[[float], None],
-        subscribe: Callable[[str, int, Layout], Take | None],
+        subscribe: Callable[[str, int, TopicLayout], Take | None],
         say: Callable[[float, int, str], None],
     ) -> None:
         """These are told the log's start, each topic and its `multi_id`, and each text with its time and level."""
@@ -71,8 +71,8 @@ class Parser:
         self.info: dict[str, Any] = {}
         self.damaged = self.has_data = False
         self._formats: dict[str, str] = {}
-        self._layouts: dict[str, Layout | None] = {}
-        self._subscriptions: dict[int, tuple[Layout, Take | None] | None] = {}
+        self._layouts: dict[str, TopicLayout | None] = {}
+        self._subscriptions: dict[int, tuple[TopicLayout, Take | None] | None] = {}
         self._known: dict[bytes, tuple[int, Take | None]] = {}
         """By its first bytes: the length of a data message, and who wants it."""
         self._rest, self._offset = b"", 0
@@ -89,11 +89,11 @@ class Parser:
         if not self._offset:
             if not MAGIC.startswith(data[: len(MAGIC)]):
                 raise InputError("it does not begin as a ULog does")
-            if len(data) < _HEADER:
+            if len(data) < _HEADER_BYTES:
                 self._rest = data
                 return
-            self._begin(int.from_bytes(data[8:_HEADER], "little") / 1e6)
-            at = _HEADER
+            self._begin(int.from_bytes(data[8:_HEADER_BYTES], "little") / 1e6)
+            at = _HEADER_BYTES
         while True:
             # A crash dump is appended to a log that may end inside a message.
             dump = self._appended[0] - self._offset if self._appended else len(data) + 1
@@ -113,35 +113,35 @@ class Parser:
     def _read(self, data: bytes, at: int, end: int) -> int:
         """Returns how far it came."""
         known = self._known.get
-        while at + _KEY <= end:
+        while at + _KEY_BYTES <= end:
             if self._lost:
                 at = self._search(data, at, end)
                 if self._lost:
                     break
-            while entry := known(data[at : at + _KEY]):
+            while entry := known(data[at : at + _KEY_BYTES]):
                 length, take = entry
                 if at + length > end:
                     return at
                 if take:
-                    take(data, at + _KEY)
+                    take(data, at + _KEY_BYTES)
                 at += length
-            if at + _KEY > end:
+            if at + _KEY_BYTES > end:
                 break
             size, kind = data[at] | data[at + 1] << 8, data[at + 2]
             if not self._is_plausible(data, at, size, kind):
                 at, self._lost, self.damaged = at + 1, True, True
             elif at + 3 + size > end:
                 break
-            elif data[at : at + _KEY] not in self._known:
-                at += 3 + size if self._other(chr(kind), data[at + 3 : at + 3 + size]) else 1
+            elif data[at : at + _KEY_BYTES] not in self._known:
+                at += 3 + size if self._read_other(chr(kind), data[at + 3 : at + 3 + size]) else 1
                 if kind == ord("B") and self._appended:
                     break
         return at
 
     def _search(self, data: bytes, at: int, end: int) -> int:
-        last = end - _LANDMARK_LENGTH - 2
+        last = end - _LANDMARK_BYTES - 2
         while (match := _LANDMARK.search(data, at + 2, end)) and (start := match.start() - 2) <= last:
-            if data[start + 2] != _DATA or data[start : start + _KEY] in self._known:
+            if data[start + 2] != _DATA or data[start : start + _KEY_BYTES] in self._known:
                 self._lost = False
                 return start
             at = start + 1
@@ -151,22 +151,22 @@ class Parser:
         if kind == _DATA and (subscription := self._subscriptions.get(data[at + 3] | data[at + 4] << 8)):
             layout, take = subscription
             if fits := layout.logged <= size - 2 <= layout.size:
-                self._known[data[at : at + _KEY]], self.has_data = (3 + size, take), True
+                self._known[data[at : at + _KEY_BYTES]], self.has_data = (3 + size, take), True
             return fits
         if kind in b"FIM" and (self._closed or not self.has_data):
             return size > 1
-        return ord("A") <= kind <= ord("Z") and 0 < size <= (_LONGEST if kind in b"FIMLC" else _LONGEST_UNKNOWN)
+        return ord("A") <= kind <= ord("Z") and 0 < size <= (_MAX_TEXT_BYTES if kind in b"FIMLC" else _MAX_OTHER_BYTES)
 
-    def _other(self, kind: str, body: bytes) -> bool:
+    def _read_other(self, kind: str, body: bytes) -> bool:
         """False if the message is damaged, and so its size may be too."""
         try:
             if kind in "IP":
-                self._value(kind, body)
+                self._read_value(kind, body)
             elif kind == "F":
                 name, fields = body.decode("ascii").split(":", 1)
                 _keep(self._formats, name, fields)
             elif kind == "A":
-                self._add(body[0], body[1] | body[2] << 8, body[3:].decode("ascii"))
+                self._add_subscription(body[0], body[1] | body[2] << 8, body[3:].decode("ascii"))
             elif kind in "LC":
                 start = 1 if kind == "L" else 3
                 text = body[start + 8 :].decode(errors="replace")
@@ -176,37 +176,37 @@ class Parser:
             elif kind == "D":
                 self.damaged |= not (self._skipped or int.from_bytes(body[:2], "little") in self._subscriptions)
             elif kind == "B" and not self._formats:
-                self._flags(body)
+                self._read_flags(body)
         except (ValueError, LookupError, struct.error):
             self._lost = self.damaged = True
         return not self._lost
 
-    def _value(self, kind: str, body: bytes) -> None:
+    def _read_value(self, kind: str, body: bytes) -> None:
         (declared, name), raw = body[1 : 1 + body[0]].decode("ascii").split(" ", 1), body[1 + body[0] :]
         if declared in _CODES:
             _keep(self.parameters if kind == "P" else self.info, name, struct.unpack("<" + _CODES[declared], raw)[0])
         elif kind == "I":
             _keep(self.info, name, raw[:256].decode(errors="ignore"))
 
-    def _flags(self, body: bytes) -> None:
+    def _read_flags(self, body: bytes) -> None:
         incompatible, *offsets = struct.unpack_from("<8x4Q", body)
         if incompatible & ~1:
             raise InputError("the ULog is damaged, or of a later format than navwatch knows")
         if incompatible and not self._closed:
             self._appended, self._closed = sorted(offset for offset in offsets if offset), True
 
-    def _add(self, instance: int, number: int, name: str) -> None:
+    def _add_subscription(self, instance: int, number: int, name: str) -> None:
         if number in self._subscriptions:
             for key in [key for key in self._known if key[3] | key[4] << 8 == number]:
                 del self._known[key]
-        layout = self._layout(name, _DEEPEST)
+        layout = self._layout(name, _MAX_NESTING)
         self._subscriptions[number] = layout and (layout, take := self._subscribe(name, instance, layout))
         if layout:
-            self._known[struct.pack("<HBH", layout.logged + 2, _DATA, number)] = layout.logged + _KEY, take
+            self._known[struct.pack("<HBH", layout.logged + 2, _DATA, number)] = layout.logged + _KEY_BYTES, take
         self.damaged |= not (layout or self._skipped)
         self.has_data = True
 
-    def _layout(self, name: str, depth: int) -> Layout | None:
+    def _layout(self, name: str, depth: int) -> TopicLayout | None:
         if name in self._layouts or name not in self._formats or not depth:
             return self._layouts.get(name)
         self._layouts[name] = None
@@ -216,12 +216,12 @@ class Parser:
                 return None
             start, size = size, size + each * (int(length or 0) or 1)
             if not field.startswith("_padding"):
-                fields[field], logged = Field(start, kind, int(length or 0)), size
+                fields[field], logged = ULogField(start, kind, int(length or 0)), size
         if size < 0xFFFE:
-            self._layouts[name] = Layout(fields, logged, size)
+            self._layouts[name] = TopicLayout(fields, logged, size)
         return self._layouts[name]
 
 
 def _keep(known: dict[str, Any], name: str, value: Any) -> None:
-    if len(known) < _MOST_NAMES:
+    if len(known) < _MAX_NAMES:
         known.setdefault(name, value)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 from navwatch.recordings.autopilot.series import SOURCE_ROLES
 from navwatch.recordings.autopilot.timeline import Row
 
-from .topics import Topic, Topics, whole
+from .topics import ULogTopic, ULogTopics, whole
 
 # Bits of estimator_status.control_mode_flags. PX4 only ever appends to them.
-_BITS = {
+_CONTROL_BITS = {
     "gps": 2, "opt_flow": 3, "mag_hdg": 4, "mag_3d": 5, "in_air": 7, "wind": 8, "baro_hgt": 9, "rng_hgt": 10,
     "gps_hgt": 11, "ev_pos": 12, "ev_yaw": 13, "ev_hgt": 14, "fuse_beta": 15, "fuse_aspd": 19, "gps_yaw": 22,
     "ev_vel": 24, "gravity_vector": 34, "mag": 35, "aux_gpos": 38, "rng_terrain": 39, "gnss_vel": 44,
@@ -19,7 +19,7 @@ _BITS = {
 _RENAMED = {"gps": "gnss_pos", "gps_yaw": "gnss_yaw"}
 
 
-class Aid(NamedTuple):
+class Ekf2Aid(NamedTuple):
     """Field lists are separated by spaces. `{}` in an old field is where `_var` goes for the variance."""
 
     channels: str
@@ -42,44 +42,44 @@ _HEIGHT, _HEADING = "vel_pos_innov{}[5]", "heading_innov{}"
 _POSITION = _each("vel_pos_innov{}", 3, 4)
 
 AIDS = {
-    "gnss_vel": Aid("n e d", "m/s", lambda on: on("gps") or on("gnss_vel"), "gnss_vel",
+    "gnss_vel": Ekf2Aid("n e d", "m/s", lambda on: on("gps") or on("gnss_vel"), "gnss_vel",
                     "gps_hvel[0] gps_hvel[1] gps_vvel", _each("vel_pos_innov{}", 0, 1, 2)),
-    "gnss_pos": Aid("n e", "m", lambda on: on("gps"), "gnss_pos", _each("gps_hpos", 0, 1), _POSITION),
-    "gnss_hgt": Aid("d", "m", lambda on: on("gps_hgt"), "gnss_hgt", "gps_vpos", _HEIGHT),
-    "gnss_yaw": Aid("yaw", "rad", lambda on: on("gps_yaw"), "gnss_yaw", "heading", _HEADING),
-    "baro": Aid("d", "m", lambda on: on("baro_hgt"), "baro_hgt", "baro_vpos", _HEIGHT),
+    "gnss_pos": Ekf2Aid("n e", "m", lambda on: on("gps"), "gnss_pos", _each("gps_hpos", 0, 1), _POSITION),
+    "gnss_hgt": Ekf2Aid("d", "m", lambda on: on("gps_hgt"), "gnss_hgt", "gps_vpos", _HEIGHT),
+    "gnss_yaw": Ekf2Aid("yaw", "rad", lambda on: on("gps_yaw"), "gnss_yaw", "heading", _HEADING),
+    "baro": Ekf2Aid("d", "m", lambda on: on("baro_hgt"), "baro_hgt", "baro_vpos", _HEIGHT),
     # Since the `mag` flag was added, all three axes are fused even when they correct only the heading.
-    "mag": Aid("x y z", "gauss", lambda on: on("mag_3d") or on("mag"), "mag",
+    "mag": Ekf2Aid("x y z", "gauss", lambda on: on("mag_3d") or on("mag"), "mag",
                _each("mag_field", 0, 1, 2), _each("mag_innov{}", 0, 1, 2)),
-    "mag_heading": Aid("yaw", "rad", lambda on: on("mag_hdg") and not on("mag"), "mag_heading", "heading", _HEADING),
-    "range": Aid("d", "m", lambda on: on("rng_hgt") or on("rng_terrain"), "rng_hgt", "rng_vpos", _HEIGHT),
-    "flow": Aid("x y", "rad/s", lambda on: on("opt_flow"), "optical_flow",
+    "mag_heading": Ekf2Aid("yaw", "rad", lambda on: on("mag_hdg") and not on("mag"), "mag_heading", "heading", _HEADING),
+    "range": Ekf2Aid("d", "m", lambda on: on("rng_hgt") or on("rng_terrain"), "rng_hgt", "rng_vpos", _HEIGHT),
+    "flow": Ekf2Aid("x y", "rad/s", lambda on: on("opt_flow"), "optical_flow",
                 _each("flow", 0, 1), _each("flow_innov{}", 0, 1)),
-    "airspeed": Aid("tas", "m/s", lambda on: on("fuse_aspd"), "airspeed", "airspeed", "airspeed_innov{}"),
-    "sideslip": Aid("beta", "rad", lambda on: on("fuse_beta"), "sideslip", "beta", "beta_innov{}"),
-    "drag": Aid("x y", "m/s^2", lambda on: on("wind") and on("in_air"), "drag",
+    "airspeed": Ekf2Aid("tas", "m/s", lambda on: on("fuse_aspd"), "airspeed", "airspeed", "airspeed_innov{}"),
+    "sideslip": Ekf2Aid("beta", "rad", lambda on: on("fuse_beta"), "sideslip", "beta", "beta_innov{}"),
+    "drag": Ekf2Aid("x y", "m/s^2", lambda on: on("wind") and on("in_air"), "drag",
                 _each("drag", 0, 1), _each("drag_innov{}", 0, 1)),
-    "gravity": Aid("x y z", None, lambda on: on("gravity_vector"), "gravity", _each("gravity", 0, 1, 2)),
-    "vision_pos": Aid("n e", "m", lambda on: on("ev_pos"), "ev_pos", _each("ev_hpos", 0, 1), _POSITION),
-    "vision_vel": Aid("n e d", "m/s", lambda on: on("ev_vel"), "ev_vel", "ev_hvel[0] ev_hvel[1] ev_vvel"),
-    "vision_hgt": Aid("d", "m", lambda on: on("ev_hgt"), "ev_hgt", "ev_vpos", _HEIGHT),
-    "vision_yaw": Aid("yaw", "rad", lambda on: on("ev_yaw"), "ev_yaw", "heading", _HEADING),
-    "aux_vel": Aid("n e", "m/s", lambda on: True, "aux_vel", _each("aux_hvel", 0, 1), _each("aux_vel_innov{}", 0, 1)),
-    "aux_pos": Aid("n e", "m", lambda on: on("aux_gpos"), "aux_global_position"),
+    "gravity": Ekf2Aid("x y z", None, lambda on: on("gravity_vector"), "gravity", _each("gravity", 0, 1, 2)),
+    "vision_pos": Ekf2Aid("n e", "m", lambda on: on("ev_pos"), "ev_pos", _each("ev_hpos", 0, 1), _POSITION),
+    "vision_vel": Ekf2Aid("n e d", "m/s", lambda on: on("ev_vel"), "ev_vel", "ev_hvel[0] ev_hvel[1] ev_vvel"),
+    "vision_hgt": Ekf2Aid("d", "m", lambda on: on("ev_hgt"), "ev_hgt", "ev_vpos", _HEIGHT),
+    "vision_yaw": Ekf2Aid("yaw", "rad", lambda on: on("ev_yaw"), "ev_yaw", "heading", _HEADING),
+    "aux_vel": Ekf2Aid("n e", "m/s", lambda on: True, "aux_vel", _each("aux_hvel", 0, 1), _each("aux_vel_innov{}", 0, 1)),
+    "aux_pos": Ekf2Aid("n e", "m", lambda on: on("aux_gpos"), "aux_global_position"),
 }  # fmt: skip
 
 
 AID_SOURCE = "estimator_aid_src_"
-_NEW = {name.partition("[")[0] for aid in AIDS.values() for name in aid.fields.split()} | {"timestamp_sample"}
-_OLD = {name.format(part) for aid in AIDS.values() for name in aid.old_fields.split() for part in ("", "_var")}
-_VERDICTS = ("fused", "innovation_rejected")
+_NEW_FIELDS = {name.partition("[")[0] for aid in AIDS.values() for name in aid.fields.split()} | {"timestamp_sample"}
+_OLD_FIELDS = {name.format(part) for aid in AIDS.values() for name in aid.old_fields.split() for part in ("", "_var")}
+_OUTCOMES = ("fused", "innovation_rejected")
 FIELDS = {
     "estimator_status": {"control_mode_flags"},
-    "estimator_status_flags": {f"cs_{name}" for name in [*_BITS, *_RENAMED.values()]},
-    "estimator_innovations": _NEW,
-    "estimator_innovation_variances": _NEW,
-    "ekf2_innovations": _OLD,
-    **{AID_SOURCE + aid.topic: {"innovation", "innovation_variance", *_VERDICTS} for aid in AIDS.values()},
+    "estimator_status_flags": {f"cs_{name}" for name in [*_CONTROL_BITS, *_RENAMED.values()]},
+    "estimator_innovations": _NEW_FIELDS,
+    "estimator_innovation_variances": _NEW_FIELDS,
+    "ekf2_innovations": _OLD_FIELDS,
+    **{AID_SOURCE + aid.topic: {"innovation", "innovation_variance", *_OUTCOMES} for aid in AIDS.values()},
 }
 
 Values = tuple[float, ...]
@@ -90,12 +90,12 @@ def described(name: str, channels: list[str] | None = None) -> dict[str, Any]:
     return {"channels": channels or AIDS[name].channels.split(), "unit": AIDS[name].unit, "tests": SOURCE_ROLES}
 
 
-def in_use(topics: Topics) -> set[str]:
+def in_use(topics: ULogTopics) -> set[str]:
     """The topic that names the control flags is written on each change, so it is preferred to their bits."""
     named, bits = topics["estimator_status_flags"].now, whole(topics["estimator_status"].now.get("control_mode_flags"))
 
     def on(name: str) -> bool:
-        return bool(named.get(f"cs_{name}", named.get(f"cs_{_RENAMED.get(name)}", bits >> _BITS[name] & 1)))
+        return bool(named.get(f"cs_{name}", named.get(f"cs_{_RENAMED.get(name)}", bits >> _CONTROL_BITS[name] & 1)))
 
     return {name for name, aid in AIDS.items() if aid.fused(on)}
 
@@ -105,39 +105,39 @@ def _getter(fields: list[str]) -> Callable[[Row], Values]:
     return itemgetter(*fields) if len(fields) > 1 else lambda row: (row[first],)
 
 
-class Place(NamedTuple):
+class SourceFields(NamedTuple):
     """Where in a topic's rows a source is."""
 
     name: str
     d: Callable[[Row], Values]
     S: Callable[[Row], Values]
-    verdicts: list[str] | None
+    outcomes: list[str] | None
     """The fields of which one is set if the sample was fused, or rejected by the gate, which is evidence too."""
 
 
-def places(topic: Topic) -> list[Place]:
+def fields_in(topic: ULogTopic) -> list[SourceFields]:
     found = []
     for name, aid in AIDS.items():
-        n, verdicts = len(aid.channels.split()), None
+        n, outcomes = len(aid.channels.split()), None
         if topic.name == AID_SOURCE + aid.topic:
             suffixes = [""] if n == 1 else [f"[{i}]" for i in range(n)]
             d, S = ([part + suffix for suffix in suffixes] for part in ("innovation", "innovation_variance"))
-            verdicts = [field for field in topic.fields if field.startswith(_VERDICTS)]
+            outcomes = [field for field in topic.fields if field.startswith(_OUTCOMES)]
         elif topic.name == "ekf2_innovations":
             d, S = ([field.format(part) for field in aid.old_fields.split()] for part in ("", "_var"))
         else:
             d = S = aid.fields.split() if topic.name == "estimator_innovations" else []
         if d and all(field in topic.fields for field in d + S):
-            found.append(Place(name, _getter(d), _getter(S), verdicts))
+            found.append(SourceFields(name, _getter(d), _getter(S), outcomes))
     return found
 
 
-class Source:
+class SourceSamples:
     """Picks out a source's new samples, on the channels that are in use."""
 
     def __init__(self, name: str) -> None:
         self._names = AIDS[name].channels.split()
-        self.topic: Topic | None = None
+        self.topic: ULogTopic | None = None
         """Its own, which is preferred to those that all sources share."""
         self.last: Values | None = None
         self.channels: list[str] = []

@@ -3,50 +3,50 @@
 import math
 from typing import Any
 
-from navwatch.recordings.autopilot.timeline import Track
+from navwatch.recordings.autopilot.timeline import RecordStream
 
-from .records import Layout
+from .records import TopicLayout
 
-_NAMING = ("estimator_status", "estimator_sensor_bias", "sensor_selection")
+_DEVICE_TOPICS = ("estimator_status", "estimator_sensor_bias", "sensor_selection")
 """The topics that say which devices a filter uses. Before 1.12 there is one filter, on those selected."""
 ROLES = {"gyro": "gyro", "accel": "accelerometer", "mag": "compass", "baro": "barometer"}
-FIELDS = {name: {f"{kind}_device_id" for kind in ROLES} for name in _NAMING}
+FIELDS = {name: {f"{kind}_device_id" for kind in ROLES} for name in _DEVICE_TOPICS}
 
-_SAMPLED = ("estimator_aid_src", "estimator_innovations", "ekf2_innovations", "estimator_states", "vehicle_imu")
+_HANDLED_LAST = ("estimator_aid_src", "estimator_innovations", "ekf2_innovations", "estimator_states", "vehicle_imu")
 """These are read in the light of the others."""
 PAIRED = ("estimator_innovation_variances", "estimator_sensor_bias", "sensor_bias")
 """These are looked up by time."""
 
 
-class Topic(Track):
+class ULogTopic(RecordStream):
     """One that has not been logged has no fields, and an empty row."""
 
     def __init__(self, name: str) -> None:
-        super().__init__(rank=name.startswith(_SAMPLED), memory=512 if name in PAIRED else 0)
+        super().__init__(rank=name.startswith(_HANDLED_LAST), memory=512 if name in PAIRED else 0)
         self.name = name
         self.fields: list[str] = []
         """Those in its rows."""
-        self.layout = Layout({}, 0, 0)
+        self.layout = TopicLayout({}, 0, 0)
 
     def length(self, array: str) -> int:
         return self.layout.fields[array].length if array in self.layout.fields else 0
 
 
-class Topics(dict[str, Topic]):
+class ULogTopics(dict[str, ULogTopic]):
     """Those of one `multi_id`. That counts filters in an estimator's topics and devices in a sensor's."""
 
-    def __missing__(self, name: str) -> Topic:
-        return self.setdefault(name, Topic(name))
+    def __missing__(self, name: str) -> ULogTopic:
+        return self.setdefault(name, ULogTopic(name))
 
 
 def whole(value: Any) -> int:
     return int(value) if value and math.isfinite(value) else 0
 
 
-def device(topics: Topics, kind: str) -> int:
+def device(topics: ULogTopics, kind: str) -> int:
     """The `gyro`, `accel`, `mag` or `baro` that a filter is using, or 0."""
     field = f"{kind}_device_id"
-    for name in _NAMING:
+    for name in _DEVICE_TOPICS:
         if field in (row := topics[name].now):
             return whole(row[field])
     return 0

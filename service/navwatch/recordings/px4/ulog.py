@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 from navwatch.errors import InputError
 from navwatch.recordings.autopilot import series
 from navwatch.recordings.autopilot.decoding import NO_BIAS_WARNING_DELAY, LogDecoder
-from navwatch.recordings.autopilot.timeline import Row, Track
+from navwatch.recordings.autopilot.timeline import RecordStream, Row
 from navwatch.recordings.reading import Message, OnMark, Reading, Warn, ignore
 
 from . import biases, faults, imus, marks, pauses, sources, topics
 from .instance import Instance
-from .records import MAGIC, Layout, Parser, Take
-from .topics import Topic, Topics, device
+from .records import MAGIC, Take, TopicLayout, ULogParser
+from .topics import ULogTopic, ULogTopics, device
 
 _PARTS = [part.FIELDS for part in (biases, faults, imus, marks, pauses, sources, topics)]
 _FIELDS = {name: {"timestamp"}.union(*(fields.get(name, ()) for fields in _PARTS)) for part in _PARTS for name in part}
-_OF_A_FILTER = ("estimator_", "ekf2_", "sensor_selection")
-_MOST_INSTANCES = 16
+_FILTER_TOPICS = ("estimator_", "ekf2_", "sensor_selection")
+_MAX_INSTANCES = 16
 
 
 def recognises(head: bytes) -> bool:
@@ -32,12 +32,12 @@ def read(reading: Reading) -> Iterator[Message]:
 class Decoder(LogDecoder):
     def __init__(self, warn: Warn = ignore, mark: OnMark = ignore, vehicle: str | None = None) -> None:
         super().__init__(warn, vehicle)
-        self._parser: Parser = Parser(self._begin, self._subscribe, self._say)
-        self._log: dict[int, Topics] = defaultdict(Topics)
+        self._parser: ULogParser = ULogParser(self._begin, self._subscribe, self._take_text)
+        self._log: dict[int, ULogTopics] = defaultdict(ULogTopics)
         self._instances: dict[int, Instance] = {}
-        self._verdicts, self._arrivals = faults.Shared(self._log[0]), pauses.Arrivals()
-        self._imus = imus.Imus(self._log[0], self._parser.parameters)
-        self._marks, self._texts = marks.Marks(mark, self._timeline, self._parser.info), Track(leads=False)
+        self._flags, self._arrivals = faults.VehicleFlags(self._log[0]), pauses.SensorArrivals()
+        self._imus = imus.GyroComparison(self._log[0], self._parser.parameters)
+        self._marks, self._texts = marks.Px4Marks(mark, self._timeline, self._parser.info), RecordStream(leads=False)
         self._texts.handlers.append(self._marks.text)
 
     def finish(self) -> list[Message]:
@@ -47,10 +47,10 @@ class Decoder(LogDecoder):
         is_damaged = self._parser.damaged or self._timeline.strays
         damage = "parts of the log are corrupt, and were skipped" if is_damaged else ""
         self._warn_of_losses(damage, is_cut=self._parser.is_cut)
-        for one in self._running():
-            self._check_gyro(one)
-            if not one.has_innovations:
-                self._warn(f"{one.node}: no innovations of a fused source are logged, so only drift is tested")
+        for ekf in self._running():
+            self._check_gyro(ekf)
+            if not ekf.has_innovations:
+                self._warn(f"{ekf.node}: no innovations of a fused source are logged, so only drift is tested")
         return messages
 
     def _why_nothing(self) -> str:
@@ -63,31 +63,31 @@ class Decoder(LogDecoder):
             "EKF2 (EKF2_EN = 1, or SYS_MC_EST_GROUP = 2 before PX4 1.15) and the default set in SDLOG_PROFILE"
         )
 
-    def _check_gyro(self, one: series.Filter) -> None:
-        if not one.sensors and one.node not in self._warned:
-            self._warned.add(one.node)
-            self._warn(f"{one.node}: no gyro bias in a layout that navwatch knows, so drift is NOT tested")
+    def _check_gyro(self, ekf: series.Filter) -> None:
+        if not ekf.sensors and ekf.node not in self._warned:
+            self._warned.add(ekf.node)
+            self._warn(f"{ekf.node}: no gyro bias in a layout that navwatch knows, so drift is NOT tested")
 
     def _begin(self, t: float) -> None:
         self._timeline.begin(t)
         self._marks.start = t
 
-    def _say(self, t: float, level: int, text: str) -> None:
-        if level <= marks.WARNING:
+    def _take_text(self, t: float, level: int, text: str) -> None:
+        if level <= marks.WARNING_LEVEL:
             self._timeline.add(t, self._texts, {"text": text.strip("\0\t\r\n ")[:256]})
 
     def _release(self, now: float) -> None:
         for instance in self._instances.values():
             instance.review(now)
-        for one in self._running():
-            if now - (one.began or 0.0) > NO_BIAS_WARNING_DELAY:
-                self._check_gyro(one)
+        for ekf in self._running():
+            if now - (ekf.began or 0.0) > NO_BIAS_WARNING_DELAY:
+                self._check_gyro(ekf)
         self._messages += self._due(now)
 
-    def _subscribe(self, name: str, number: int, layout: Layout) -> Take | None:
+    def _subscribe(self, name: str, number: int, layout: TopicLayout) -> Take | None:
         if name == "sensor_combined" and not number:
-            return self._imus.reference(layout)
-        if name not in _FIELDS or number >= _MOST_INSTANCES:
+            return self._imus.selected_rates(layout)
+        if name not in _FIELDS or number >= _MAX_INSTANCES:
             return None
         names, fields = layout.select(_FIELDS[name])
         if "timestamp" not in names or layout.fields["timestamp"].kind != "uint64_t":
@@ -108,9 +108,9 @@ class Decoder(LogDecoder):
 
         return take
 
-    def _listen(self, topic: Topic, number: int) -> None:
+    def _listen(self, topic: ULogTopic, number: int) -> None:
         name, handlers = topic.name, topic.handlers
-        if name.startswith(_OF_A_FILTER):
+        if name.startswith(_FILTER_TOPICS):
             self._instance(number).listen(topic)
         if name in pauses.TOPICS:
             topic.leads = False
@@ -119,8 +119,8 @@ class Decoder(LogDecoder):
             self._imus.count += name == "vehicle_imu"
             handlers.append(self._imus.take_sample if name == "vehicle_imu" else self._imus.take_mean)
         of_the_vehicle: dict[str, Callable[[float, Row], None]] = {
-            "vehicle_gps_position": functools.partial(self._take_verdict, self._verdicts.hear_receiver),
-            "estimator_selector_status": functools.partial(self._take_verdict, self._verdicts.hear_selector),
+            "vehicle_gps_position": functools.partial(self._take_flags, self._flags.hear_receiver),
+            "estimator_selector_status": functools.partial(self._take_flags, self._flags.hear_selector),
             "vehicle_land_detected": self._take_ground,
             "vehicle_status": self._marks.status,
         }
@@ -132,17 +132,17 @@ class Decoder(LogDecoder):
             own, gyros = self._log[number], self._imus.gyros
             vehicle = self._vehicle_name or str(self._parser.info.get("sys_uuid") or "px4")[:128]
             model = {"vehicle": vehicle, "conservative": True}
-            one = self._add_filter(number, "ekf", lambda a, b: gyros.difference(device(own, "gyro"), a, b), **model)
-            one.witnesses.at_rest = self._marks.landed
-            self._instances[number] = Instance(one, own, self._parser.parameters, self._verdicts, self._arrivals)
+            ekf = self._add_filter(number, "ekf", lambda a, b: gyros.difference(device(own, "gyro"), a, b), **model)
+            ekf.witnesses.at_rest = self._marks.landed
+            self._instances[number] = Instance(ekf, own, self._parser.parameters, self._flags, self._arrivals)
         return self._instances[number]
 
-    def _take_verdict(self, hear: Callable[[Row], bool], t: float, row: Row) -> None:
+    def _take_flags(self, hear: Callable[[Row], bool], t: float, row: Row) -> None:
         if hear(row):
             for instance in self._instances.values():
                 instance.flag(t)
 
     def _take_ground(self, t: float, row: Row) -> None:
         self._marks.ground(t, row)
-        for one in self._filters.values():
-            one.witnesses.at_rest = self._marks.landed
+        for ekf in self._filters.values():
+            ekf.witnesses.at_rest = self._marks.landed

@@ -3,10 +3,10 @@
 import re
 
 _EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-"}
-_OTHER = {".": ",", ",": "."}
+_OTHER_MARK = {".": ",", ",": "."}
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 """1,234 and 1.234 are each a thousand times larger in one locale than in the other."""
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
@@ -14,15 +14,15 @@ _GROUPED = {
 }
 
 
-def _tidy(cell: str) -> str:
+def _normalised(cell: str) -> str:
     cell = _SPACES.sub("", cell.strip().strip("'\u200b").replace("\u2212", "-"))
     return re.sub(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", cell)
 
 
 def decimal_mark(cell: str) -> str | None:
     """The mark that this cell proves the table to use, if it proves one."""
-    cell = _tidy(cell)
-    if not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) or _EITHER.fullmatch(cell):
+    cell = _normalised(cell)
+    if not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", cell) or _AMBIGUOUS.fullmatch(cell):
         return None
     for mark, pattern in _GROUPED.items():
         if pattern.fullmatch(cell):
@@ -35,17 +35,17 @@ def number(cell: str, decimal: str, *, stated: bool = False) -> float | None:
 
     1,234 in a table of decimal points is taken as thousands only if the mapping has `stated` the decimal mark.
     """
-    if _OTHER[decimal] not in cell and "_" not in cell:
+    if _OTHER_MARK[decimal] not in cell and "_" not in cell:
         try:
             return float(cell.replace(",", ".")) if cell else None
         except ValueError:
             pass
-    cell = _tidy(cell)
+    cell = _normalised(cell)
     decimal = decimal if stated else decimal_mark(cell) or decimal  # A spreadsheet converts only some of its cells.
-    other = _OTHER[decimal]
+    other = _OTHER_MARK[decimal]
     if cell.lower() in _EMPTY or cell.lower() in _WORDS:
         return _WORDS.get(cell.lower())
-    if _EITHER.fullmatch(cell) and other in cell and not stated:
+    if _AMBIGUOUS.fullmatch(cell) and other in cell and not stated:
         raise ValueError(f'may be a decimal or thousands; if {other!r} groups thousands, set decimal = "{decimal}"')
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace(other, "")

@@ -15,7 +15,7 @@ from . import cells, times
 from .mapping import TableMapping, column_number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_TITLE_LINES = 200
+_SEARCHED_LINES = 200
 
 
 class Header(NamedTuple):
@@ -56,7 +56,7 @@ def _key(name: str) -> str:
 
 
 def find(reading: Reading, layout: TableMapping, columns: list[str]) -> Header:
-    top = list(itertools.islice(reading.lines(layout.encoding), _TITLE_LINES))
+    top = list(itertools.islice(reading.lines(layout.encoding), _SEARCHED_LINES))
     top = [(number, text) for number, text in top if len(text) < csv.field_size_limit()]
     delimiters = [layout.delimiter] if layout.delimiter else list(_DELIMITERS)
     if names := [column for column in columns if not column_number(column)]:
@@ -68,7 +68,7 @@ def find(reading: Reading, layout: TableMapping, columns: list[str]) -> Header:
         )
     if header := _by_number(top, delimiters):
         return header
-    raise reading.refuse(f"there is no row of numbers in its first {_TITLE_LINES} lines")
+    raise reading.refuse(f"there is no row of numbers in its first {_SEARCHED_LINES} lines")
 
 
 def _by_name(top: list[tuple[int, str]], delimiters: list[str], names: list[str]) -> Header | None:

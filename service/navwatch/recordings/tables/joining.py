@@ -14,7 +14,7 @@ from . import mapping
 from .mapping import TableMapping, file_and_column
 from .rows import Sample, Table
 
-SAME_TIME = 1e-6
+_TIME_TOLERANCE = 1e-6
 """Seconds. Two files may print one time to different numbers of digits."""
 
 
@@ -99,7 +99,7 @@ def _moments(rows: Iterator[_Row]) -> Iterator[Sample | str]:
     for row in rows:
         if isinstance(row.sample, str):
             yield row.sample
-        elif moment and abs(row.t - moment.t) <= SAME_TIME:
+        elif moment and abs(row.t - moment.t) <= _TIME_TOLERANCE:
             moment = moment._replace(values=row.sample.values | moment.values)
         else:
             yield from [moment] if moment else []

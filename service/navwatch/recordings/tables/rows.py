@@ -14,7 +14,7 @@ from .mapping import TableMapping, column_number
 
 _COMMENT = re.compile(r"\s*(%|#(?!#|[A-Z0-9/]+[!?]|N/A))")
 """A row that begins with a spreadsheet's error, such as #DIV/0!, is bad data and no comment."""
-_LONGEST_CELL = 100
+_MAX_CELL_LINES = 100
 """In lines."""
 
 
@@ -43,7 +43,7 @@ class Table:
         return self._samples(time, places, self._layout.decimal or self._decimal([*time, *places.values()]))
 
     def _samples(self, time: list[int], places: dict[str, int], decimal: str) -> Iterator[Sample | str]:
-        layout, names, clock = self._layout, self._header.names, times.Clock(self._layout.time_format)
+        layout, names, clock = self._layout, self._header.names, times.TimeParser(self._layout.time_format)
         width = max(i for i, name in enumerate(names) if name.strip()) + 1
         stated = layout.decimal is not None
 
@@ -86,7 +86,7 @@ class Table:
             if not text.strip(' \t\n\x1a\x00\xa0",;|') or _COMMENT.match(text):
                 continue
             if text.count('"') % 2:
-                ahead.extend(itertools.islice(lines, _LONGEST_CELL - len(ahead)))
+                ahead.extend(itertools.islice(lines, _MAX_CELL_LINES - len(ahead)))
                 text += "".join([ahead.popleft()[1] for _ in range(self._lines_in_quote(ahead))])
             row = header.split(text.strip("\x1a\x00"), delimiter)
             if row and (row[0].lstrip("\ufeff") != names[0] or row[1:] != names[1:]):

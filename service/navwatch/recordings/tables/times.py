@@ -15,7 +15,7 @@ def is_text(cell: str) -> bool:
     return bool(re.search(r"\d:\d|\d[-/.]\w+[-/.]\d|\dT\d", cell))
 
 
-class Clock:
+class TimeParser:
     """Reads one table's times in order. A time with no zone is taken as UTC, which has no summer time."""
 
     def __init__(self, pattern: str | None) -> None:

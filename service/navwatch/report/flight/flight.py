@@ -8,7 +8,7 @@ from navwatch.monitor.view import Json
 from navwatch_protocol import Model, Status
 
 from .history import History, Mark
-from .times import Clock
+from .times import TimeAxis
 
 
 @dataclass
@@ -67,9 +67,9 @@ class Flight:
         return [*alarmed, *(sorted(quiet, key=lambda name: -self.peaks[name]) if len(quiet) > 8 else quiet)]
 
     @cached_property
-    def clock(self) -> Clock:
+    def clock(self) -> TimeAxis:
         extents = {name: [t for span in self.spans[name] for t in span] for name in self.ranked if name in self.spans}
-        return Clock({name: (min(times), max(times)) for name, times in extents.items()}, self.marks)
+        return TimeAxis({name: (min(times), max(times)) for name, times in extents.items()}, self.marks)
 
     def symptoms(self, incident: Json) -> list[Json]:
         """The alarms that were raised in it."""
@@ -79,6 +79,6 @@ class Flight:
         own = [alarm for alarm in self.raised if (alarm["node"], alarm["subject"]) in listed]
         return [alarm for alarm in own if incident["since"] <= alarm["t"] < min(later, default=float("inf"))] or own
 
-    def crew(self, incident: Json) -> list[str]:
+    def vehicle_nodes(self, incident: Json) -> list[str]:
         """The nodes of its vehicle."""
         return [name for name, model in self.models.items() if (model.vehicle or name) == incident["vehicle"]]

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from . import templates
-from .verdict import LEVELS, Finding
+from .verdict import LEVELS, Conclusion
 
 
 class Entry(NamedTuple):
     name: str
     report: Path
-    finding: Finding
+    finding: Conclusion
     """The one that its report opens with."""
     length: str
     severity: tuple[bool, float]

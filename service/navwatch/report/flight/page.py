@@ -13,7 +13,7 @@ from .index import Entry
 from .times import duration
 from .words import amount, number
 
-MOST_NODES = 200
+MAX_NODE_SECTIONS = 200
 """That get a section of their own."""
 _STATES = {
     "ok": "watched",
@@ -24,7 +24,7 @@ _STATES = {
 }
 
 
-class Row(NamedTuple):
+class SubjectRow(NamedTuple):
     """One subject's figures."""
 
     subject: str
@@ -55,7 +55,7 @@ def write(flight: Flight, path: Path, index: Path | None = None) -> Entry:
         layout=layout,
         data=data,
         events=timeline.events(flight),
-        tables={node: _table(flight, node) for node in flight.ranked[:MOST_NODES]},
+        tables={node: _table(flight, node) for node in flight.ranked[:MAX_NODE_SECTIONS]},
     )
     open_at_end = any(alarm.active for status in flight.statuses.values() for alarm in status.alarms)
     return Entry(flight.name, path, findings[0], length, (open_at_end, max(flight.peaks.values(), default=0.0)))
@@ -69,7 +69,7 @@ def _bokeh() -> tuple[str, ...]:
     return tuple((static_path() / "js" / f"{name}.min.js").read_text("utf-8") for name in ("bokeh", "bokeh-api"))
 
 
-def _table(flight: Flight, node: str) -> list[Row]:
+def _table(flight: Flight, node: str) -> list[SubjectRow]:
     status, view = flight.statuses[node], flight.history.nodes[node].node
     tallies, rows = view.tallies(), []
     tests: dict[str, list[CheckStatus]] = {}
@@ -83,5 +83,5 @@ def _table(flight: Flight, node: str) -> list[Row]:
         state = "in alarm" if view.is_active(subject) else _STATES[top.state] if alarming else "advisory only"
         drifts = (alarming and subject in status.sensors and status.sensors[subject].detectable_by_axis) or ()
         drift = ", ".join(amount(flight, node, subject, size) if size else "none" for size in drifts)
-        rows.append(Row(subject, checks, name if checks else "", peak, state, drift))
+        rows.append(SubjectRow(subject, checks, name if checks else "", peak, state, drift))
     return rows

@@ -17,9 +17,9 @@ from .series import Series
 from .words import part, parts
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#b8860b", "#1a1a1a")
-MOST_LEADING, MOST_PLOTS, MOST_POINTS = 12, 200, 120_000
+MAX_LEADING_PLOTS, MAX_PLOTS, MAX_POINTS = 12, 200, 120_000
 """In the first section; and in the whole report, which bounds its size."""
-LARGEST = 1e30
+MAX_VALUE = 1e30
 
 
 class Line(NamedTuple):
@@ -48,7 +48,7 @@ class Plot:
         return [(line.node, line.key) for line in self.lines]
 
 
-class Layout(NamedTuple):
+class PlotLayout(NamedTuple):
     leading: list[Plot]
     """Those that bear on the verdict."""
     by_node: dict[str, list[Plot]]
@@ -58,26 +58,26 @@ class Layout(NamedTuple):
         return [*self.leading, *(plot for plots in self.by_node.values() for plot in plots)]
 
 
-def layout(flight: Flight) -> Layout:
+def layout(flight: Flight) -> PlotLayout:
     own = {node: list(_of_node(flight, node)) for node in flight.ranked}
     leading: list[Plot] = []
-    for plot in _bearing(flight, own):
-        if plot.lines and len(leading) < MOST_LEADING and not any(plot.shows() == one.shows() for one in leading):
+    for plot in _leading(flight, own):
+        if plot.lines and len(leading) < MAX_LEADING_PLOTS and not any(plot.shows() == one.shows() for one in leading):
             leading.append(plot)
-    room, by_node, left_out = MOST_PLOTS - len(leading), {}, 0
+    room, by_node, left_out = MAX_PLOTS - len(leading), {}, 0
     for node, plots in own.items():
         rest = [plot for plot in plots if not any(plot is one for one in leading)]
         by_node[node], left_out = rest[:room], left_out + len(rest[room:])
         room -= len(by_node[node])
-    made = Layout(leading, by_node, left_out)
+    made = PlotLayout(leading, by_node, left_out)
     for number, plot in enumerate(made.plots()):
         plot.number = number
     return made
 
 
-def _bearing(flight: Flight, own: dict[str, list[Plot]]) -> Iterator[Plot]:
+def _leading(flight: Flight, own: dict[str, list[Plot]]) -> Iterator[Plot]:
     """With no incident: the ratios, and whatever was lost."""
-    for incident in verdict.incidents(flight)[:MOST_LEADING]:
+    for incident in verdict.incidents(flight)[:MAX_LEADING_PLOTS]:
         yield from _of_incident(flight, incident, own)
     for gap in flight.untested:
         source = flight.statuses[gap["node"]].sources.get(gap["subject"])
@@ -92,7 +92,7 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
     alarms = flight.symptoms(incident)
     node, axes = alarms[0]["node"], {alarm["subject"]: alarm["axis"] for alarm in reversed(alarms)}
     subjects = list(dict.fromkeys(alarm["subject"] for alarm in alarms))
-    crew = sorted(flight.crew(incident), key=lambda name: name not in {alarm["node"] for alarm in alarms})
+    vehicle_nodes = sorted(flight.vehicle_nodes(incident), key=lambda name: name not in {alarm["node"] for alarm in alarms})
     first = subjects[:1]
     if culprit := incident["culprit"]:
         node = incident["suspects"][0]["node"] or node
@@ -107,7 +107,7 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
         yield from _about(own[at], "innovation", subject)
         for plot in _about(own[at], "estimate", subject):
             if axes.get(subject) in (None, plot.lines[0].key.axis):
-                yield from _side_by_side(flight, crew, plot)
+                yield from _side_by_side(flight, vehicle_nodes, plot)
                 yield plot
         yield from _about(own[at], "difference", subject)
 
@@ -115,9 +115,9 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
     lead = [first[0], subjects[0]] if first[0] in subjects else [subjects[0], first[0]]
     order = list(dict.fromkeys([*lead, *first, *subjects]))
     ratios = [
-        Line(f"{name}/{subject}" if len(crew) > 1 else subject, name, Key("ratio", subject), series, 1.0)
+        Line(f"{name}/{subject}" if len(vehicle_nodes) > 1 else subject, name, Key("ratio", subject), series, 1.0)
         for subject in order
-        for name in crew
+        for name in vehicle_nodes
         if any((a["node"], a["subject"]) == (name, subject) for a in alarms) or (name == node and subject in first)
         if (series := flight.history.nodes[name].series.get(Key("ratio", subject)))
     ]
@@ -130,10 +130,10 @@ def _about(plots: list[Plot], kind: str, subject: str) -> list[Plot]:
     return [plot for plot in plots if plot.kind == kind and plot.lines[0].key.subject == subject]
 
 
-def _side_by_side(flight: Flight, crew: list[str], plot: Plot) -> Iterator[Plot]:
+def _side_by_side(flight: Flight, vehicle_nodes: list[str], plot: Plot) -> Iterator[Plot]:
     """One estimate in each of a vehicle's filters, labelled with the devices in which they differ."""
     _, _, key, _, scale = plot.lines[0]
-    found = {name: series for name in crew if (series := flight.history.nodes[name].series.get(key))}
+    found = {name: series for name in vehicle_nodes if (series := flight.history.nodes[name].series.get(key))}
     devices = {name: flight.models[name].devices for name in list(found)[: len(COLOURS)]}
     roles = dict.fromkeys(role for own in devices.values() for role in own)
     differing = [role for role in roles if len({own.get(role) for own in devices.values()}) > 1]
@@ -157,7 +157,7 @@ def _of_node(flight: Flight, node: str) -> Iterator[Plot]:
             groups[key.kind].setdefault("" if key.kind == "ratio" else key.subject, []).append(line)
     sensors = flight.statuses[node].sensors  # In one order, so that like filters get like colours.
     ratios = sorted(groups["ratio"].get("", []), key=lambda line: (line.key.subject not in sensors, line.label))
-    for lines in _shared_out(ratios, len(COLOURS)):
+    for lines in _split_evenly(ratios, len(COLOURS)):
         yield _ratios(f"{prefix}Test ratios", lines)
     for subject, lines in groups["estimate"].items():
         hint = "The band is where the estimate may be with no failure. Outside it, the test is sure to exceed."
@@ -172,7 +172,7 @@ def _of_node(flight: Flight, node: str) -> Iterator[Plot]:
         source = flight.models[node].sources.get(subject)
         limited = source and source.limit and not past.node.sent(subject).sigma.max() > 0
         hint = "The band is its limit." if limited else f"The band is ±{SIGMAS}σ, as the filter expects."  # noqa: RUF001
-        for lines in _shared_out(channels, 3):
+        for lines in _split_evenly(channels, 3):
             yield Plot("innovation", f"{prefix}Innovations of {parts([subject])}", past.units[subject][0], hint, lines)
 
 
@@ -181,18 +181,18 @@ def _ratios(title: str, lines: list[Line]) -> Plot:
     return Plot("ratio", title, None, hint, lines)
 
 
-def _shared_out(lines: list[Line], most: int) -> list[list[Line]]:
+def _split_evenly(lines: list[Line], most: int) -> list[list[Line]]:
     """Evenly, among as few plots as will hold them."""
     plots = -(-len(lines) // most)
     bounds = [len(lines) * k // plots for k in range(plots + 1)] if lines else []
     return [lines[start:end] for start, end in itertools.pairwise(bounds)]
 
 
-def data(flight: Flight, made: Layout) -> list[Json]:
+def data(flight: Flight, made: PlotLayout) -> list[Json]:
     """For each plot: its lines, each as stretches of columns."""
     plots = made.plots()
     sizes = sorted(len(line.series) for plot in plots for line in plot.lines)
-    left, most = MOST_POINTS, MOST_POINTS
+    left, most = MAX_POINTS, MAX_POINTS
     for k, size in enumerate(sizes):  # Short lines leave their share to the long ones.
         most = left // (len(sizes) - k)
         left -= min(size, most)
@@ -214,10 +214,10 @@ def _stretches(flight: Flight, plot: Plot, line: Line, most: int) -> list[Json]:
     names = ("y", "low", "high") if plot.kind in ("estimate", "innovation") else ("y",)
     return [
         {"t": [round(flight.clock.place(t, line.node), 4) for t in rows[:, 0].tolist()]}
-        | {name: _short(rows[:, 1 + i], line.scale) for i, name in enumerate(names)}
+        | {name: _rounded(rows[:, 1 + i], line.scale) for i, name in enumerate(names)}
         for rows in line.series.stretches(most)
     ]
 
 
-def _short(values: Array, scale: float) -> list[float | None]:
-    return [float(f"{v:.5g}") if v == v else None for v in (np.clip(values, -LARGEST, LARGEST) * scale).tolist()]
+def _rounded(values: Array, scale: float) -> list[float | None]:
+    return [float(f"{v:.5g}") if v == v else None for v in (np.clip(values, -MAX_VALUE, MAX_VALUE) * scale).tolist()]

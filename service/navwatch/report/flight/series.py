@@ -8,11 +8,11 @@ import numpy as np
 
 from navwatch.compiled.jit import Array
 
-MOST_ROWS, FEWEST_ROWS, ALL_ROWS = 4096, 64, 500_000
+MAX_ROWS, MIN_ROWS, TOTAL_ROWS = 4096, 64, 500_000
 """For one series, and for all of a replay's together."""
-GAP_INTERVALS, SHORTEST_GAP = 5, 1.0
+GAP_INTERVALS, MIN_GAP = 5, 1.0
 """A gap is so many of the intervals that are usual around it, and at least so many seconds."""
-_AROUND = 4
+_NEIGHBOURS = 4
 _NUMBER, _GAP, _T, _VALUE = range(4)
 
 
@@ -21,11 +21,11 @@ class Room:
     """What the series of one replay share: the more there are, the fewer rows each keeps."""
 
     series: int = 0
-    rows: int = MOST_ROWS
+    rows: int = MAX_ROWS
 
     def admit(self) -> None:
         self.series += 1
-        self.rows = min(max(ALL_ROWS // self.series, FEWEST_ROWS), MOST_ROWS)
+        self.rows = min(max(TOTAL_ROWS // self.series, MIN_ROWS), MAX_ROWS)
 
 
 class Series:
@@ -43,7 +43,7 @@ class Series:
 
     def add(self, *row: float) -> None:
         if len(self._new) >= self._room.rows * self._width:
-            self._settle()
+            self._absorb_new()
         self._new.extend(row)
 
     def peak(self, t: float, value: float) -> None:
@@ -66,16 +66,16 @@ class Series:
     def __len__(self) -> int:
         return len(self._kept) + len(self._new) // self._width
 
-    def stretches(self, most: int = MOST_ROWS) -> list[Array]:
+    def stretches(self, most: int = MAX_ROWS) -> list[Array]:
         """The rows between one gap and the next. There are at most `most` rows in all."""
-        self._settle()
-        rows = _thinned(self._kept, max(most, FEWEST_ROWS), self._focus)
+        self._absorb_new()
+        rows = _thinned(self._kept, max(most, MIN_ROWS), self._focus)
         return list(np.split(rows[:, _T:], np.flatnonzero(rows[:, _GAP]))) if len(rows) else []
 
     def spans(self) -> list[tuple[float, float]]:
         return [(float(rows[0, 0]), float(rows[-1, 0])) for rows in self.stretches()]
 
-    def _settle(self) -> None:
+    def _absorb_new(self) -> None:
         if not self._new:
             return
         new, self._new = np.array(self._new).reshape(-1, self._width), array("d")
@@ -90,10 +90,10 @@ class Series:
             return np.zeros(len(t))
         steps = np.diff(t)
         known = np.concatenate([self._intervals, steps])
-        self._intervals = known[-2 * _AROUND :].copy()
-        around = np.lib.stride_tricks.sliding_window_view(np.pad(known, _AROUND, "reflect"), 2 * _AROUND + 1)
-        usual = np.sort(around[-len(steps) :])[:, _AROUND + 1]  # Above the median, for samples that come in pairs.
-        long = steps > np.maximum(GAP_INTERVALS * usual, SHORTEST_GAP)
+        self._intervals = known[-2 * _NEIGHBOURS :].copy()
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(known, _NEIGHBOURS, "reflect"), 2 * _NEIGHBOURS + 1)
+        usual = np.sort(around[-len(steps) :])[:, _NEIGHBOURS + 1]  # Above the median, for samples that come in pairs.
+        long = steps > np.maximum(GAP_INTERVALS * usual, MIN_GAP)
         return np.concatenate([[0.0], np.where(steps < 0, math.inf, np.where(long, steps, 0.0))])
 
 

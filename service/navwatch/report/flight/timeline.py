@@ -11,15 +11,15 @@ from .flight import Flight
 from .history import Mark
 from .words import symptom
 
-MOST_ROWS, MOST_BARS, MOST_EVENTS = 14, 500, 300
-MOST_ACROSS = 30
+MAX_ALARM_ROWS, MAX_BARS, MAX_EVENTS = 14, 500, 300
+MAX_WARNING_LINES = 30
 """With more warnings than this, their lines would hide the plots."""
 MODE_COLOURS = ("#a6cee3", "#b2df8a", "#cab2d6", "#ffe08a", "#8dd3c7", "#d9c3a5", "#c4cbd4", "#f4cae4")
 RED, PALE_RED, AMBER, PURPLE, SLATE = "#c62828", "#f0b4b4", "#c77700", "#7b3294", "#44546a"
 _TURNS = {"takeoff": "Take-off", "landing": "Landing", "armed": "Armed", "disarmed": "Disarmed"}
 
 
-class Event(NamedTuple):
+class TimelineEvent(NamedTuple):
     t: float
     """On the time axis."""
     when: str
@@ -34,24 +34,24 @@ def data(flight: Flight) -> Json:
     resets = [(place(t, name), name) for name, past in flight.history.nodes.items() for t in past.resets]
     warnings = [mark for mark in flight.marks if mark.kind == "warning"]
     turns = [_point(mark.t, _TURNS[mark.kind], SLATE) for mark in flight.marks if mark.kind in _TURNS]
-    alarms = list(itertools.islice(_alarm_rows(flight), MOST_ROWS + 1))
+    alarms = list(itertools.islice(_alarm_rows(flight), MAX_ALARM_ROWS + 1))
     rows = [
         _row("Flight mode", modes),
         _row("In the air", _airborne(flight), turns),
-        *alarms[:MOST_ROWS],
+        *alarms[:MAX_ALARM_ROWS],
         _row("Autopilot's warnings", points=[_point(mark.t, mark.text, AMBER) for mark in warnings]),
         _row("Filter resets", points=[_point(t, f"{name} was reset", PURPLE) for t, name in resets]),
     ]
     lines = [{"t": mark.t, "kind": "turn"} for mark in flight.marks if mark.kind in ("takeoff", "landing")]
-    lines += [{"t": mark.t, "kind": "warning"} for mark in warnings if len(warnings) <= MOST_ACROSS]
-    lines += [{"t": t, "kind": "reset", "node": name} for t, name in resets[:MOST_BARS]]
-    for incident in verdict.incidents(flight)[: verdict.MOST]:
+    lines += [{"t": mark.t, "kind": "warning"} for mark in warnings if len(warnings) <= MAX_WARNING_LINES]
+    lines += [{"t": t, "kind": "reset", "node": name} for t, name in resets[:MAX_BARS]]
+    for incident in verdict.incidents(flight)[: verdict.MAX_INCIDENTS]:
         began = verdict.onset(flight, incident)
-        lines += [{"t": place(began, name), "kind": "onset", "node": name} for name in flight.crew(incident)]
-    raised = [(alarm["t"], alarm["node"]) for alarm in flight.raised[:MOST_BARS] if alarm["t"] is not None]
+        lines += [{"t": place(began, name), "kind": "onset", "node": name} for name in flight.vehicle_nodes(incident)]
+    raised = [(alarm["t"], alarm["node"]) for alarm in flight.raised[:MAX_BARS] if alarm["t"] is not None]
     lines += [{"t": place(t, name), "kind": "alarm", "node": name} for t, name in raised]
     rows = [row for row in rows if row["bars"] or row["points"]]
-    return {"rows": rows, "modes": modes, "lines": lines, "cut": len(alarms) > MOST_ROWS}
+    return {"rows": rows, "modes": modes, "lines": lines, "cut": len(alarms) > MAX_ALARM_ROWS}
 
 
 def fault(flight: Flight) -> tuple[float, float] | None:
@@ -66,7 +66,7 @@ def fault(flight: Flight) -> tuple[float, float] | None:
 
 
 def _row(label: str, bars: list[Json] | None = None, points: list[Json] | None = None) -> Json:
-    return {"label": label, "bars": (bars or [])[:MOST_BARS], "points": (points or [])[:MOST_BARS]}
+    return {"label": label, "bars": (bars or [])[:MAX_BARS], "points": (points or [])[:MAX_BARS]}
 
 
 def _bar(start: float, end: float, text: str, colour: str) -> Json:
@@ -105,7 +105,7 @@ def _alarm_rows(flight: Flight) -> Iterator[Json]:
     for (node, subject), events in told.items():
         shift, bars = flight.clock.shifts.get(node, 0.0), []
         ends = [*(event["t"] for event in events[1:]), flight.history.nodes[node].node.t or 0.0]
-        for event, end in zip(events[:MOST_BARS], ends, strict=False):
+        for event, end in zip(events[:MAX_BARS], ends, strict=False):
             if event["event"] == "raised":
                 start = event["t"] + shift
                 bars += [_bar(event["onset"] + shift, start, "From its onset", PALE_RED)] if event["onset"] else []
@@ -125,15 +125,15 @@ def _named(flight: Flight, node: str, subject: str) -> str:
     return f"{node}/{subject}" if len(flight.history.nodes) > 1 else subject
 
 
-def events(flight: Flight) -> tuple[list[Event], int]:
+def events(flight: Flight) -> tuple[list[TimelineEvent], int]:
     """In order of time, and how many more there were. Alarms are the last to be left out."""
     clock, found = flight.clock, []
 
     def add(t: float | None, node: str, kind: str, what: str, text: str = "") -> None:
         at = clock.start if t is None else clock.place(t, node)
-        found.append(Event(at, "" if t is None else clock.at(t), kind, what, text))
+        found.append(TimelineEvent(at, "" if t is None else clock.at(t), kind, what, text))
 
-    for event in flight.events[:MOST_EVENTS]:
+    for event in flight.events[:MAX_EVENTS]:
         what = f"Alarm {event['event']}: {_named(flight, event['node'], event['subject'])}"
         text = symptom(flight, event) if event["event"] == "raised" else ""
         add(event["t"], event["node"], event["event"], what, text)
@@ -141,8 +141,8 @@ def events(flight: Flight) -> tuple[list[Event], int]:
         what = _TURNS.get(mark.kind) or {"mode": "Flight mode", "warning": "Autopilot's warning"}[mark.kind]
         add(mark.t, "", mark.kind, what, mark.text)
     for name, past in flight.history.nodes.items():
-        for t in past.resets[: max(MOST_EVENTS - len(found), 0)]:
+        for t in past.resets[: max(MAX_EVENTS - len(found), 0)]:
             add(t, name, "reset", f"Filter reset: {name}")
     resets = sum(len(past.resets) for past in flight.history.nodes.values())
-    shown = sorted(found[:MOST_EVENTS], key=lambda event: event.t)
+    shown = sorted(found[:MAX_EVENTS], key=lambda event: event.t)
     return shown, len(flight.events) + flight.history.marked.total() + resets - len(shown)

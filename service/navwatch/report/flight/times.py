@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from .history import Mark
 
-DATES = (1e9, 4e9)
+UNIX_TIMES = (1e9, 4e9)
 """A clock that reads between these is taken to count from 1970."""
-APART = 10
+OWN_CLOCK_FACTOR = 10
 """A node's clock is not the others' if it is further from them than so many times their length."""
 
 
@@ -19,7 +19,7 @@ def duration(seconds: float) -> str:
     return f"{whole:.6g} {units[0]}" + (f" {rest} {units[1]}" if rest else "")
 
 
-class Clock:
+class TimeAxis:
     """The one time axis. It is that of the first node."""
 
     def __init__(self, extents: Mapping[str, tuple[float, float]], marks: Sequence[Mark]) -> None:
@@ -28,12 +28,12 @@ class Clock:
         self.shifts = {
             name: start - first
             for name, (first, last) in extents.items()
-            if max(first - end, start - last) > APART * max(end - start, last - first, 1.0)
+            if max(first - end, start - last) > OWN_CLOCK_FACTOR * max(end - start, last - first, 1.0)
         }
         """For each node that has a clock of its own: what to add, for it to start with the first."""
         times = [self.place(t, name) for name, extent in extents.items() for t in extent]
         self.start, self.end = min(times, default=start), max(times, default=end)
-        dated = DATES[0] < self.start <= self.end < DATES[1]
+        dated = UNIX_TIMES[0] < self.start <= self.end < UNIX_TIMES[1]
         self.kind = "utc" if dated else "hours" if self.end - self.start > 3600 and self.start >= 0 else "seconds"
 
     def place(self, t: float, node: str) -> float:
@@ -42,9 +42,9 @@ class Clock:
 
     def at(self, t: float) -> str:
         """As the axis has it."""
-        if DATES[0] < t < DATES[1]:
+        if UNIX_TIMES[0] < t < UNIX_TIMES[1]:
             return f"{datetime.fromtimestamp(t, UTC):%Y-%m-%d %H:%M:%S} UTC"
-        if self.kind == "hours" and 0 <= t < DATES[0]:
+        if self.kind == "hours" and 0 <= t < UNIX_TIMES[0]:
             minutes, seconds = divmod(round(t), 60)
             return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
         return f"t = {round(t, 1):.12g} s"

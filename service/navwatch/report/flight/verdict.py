@@ -18,7 +18,7 @@ LEVELS: dict[Level, str] = {
     "quiet": "Quiet",
 }
 """The worst first."""
-MOST = 50
+MAX_INCIDENTS = 50
 """Findings that are given in full."""
 
 _CAUSES = {
@@ -27,7 +27,7 @@ _CAUSES = {
 }
 
 
-class Finding(NamedTuple):
+class Conclusion(NamedTuple):
     level: Level
     headline: str
     detail: str
@@ -40,20 +40,20 @@ def incidents(flight: Flight) -> list[Json]:
     return sorted(flight.incidents, key=lambda incident: (not incident["active"], not incident["culprit"]))
 
 
-def findings(flight: Flight) -> list[Finding]:
+def findings(flight: Flight) -> list[Conclusion]:
     """The first says what was not tested, for the whole log."""
     if flight.refusal:
         rows = {"What to do": ["Draw no conclusion about the vehicle from this log. Nothing in it has been cleared."]}
         rows["Warnings"] = list(map(sentence, flight.warnings))
-        return [Finding("unusable", "This log could not be tested", sentence(flight.refusal), rows)]
+        return [Conclusion("unusable", "This log could not be tested", sentence(flight.refusal), rows)]
     holes, limits = coverage.holes(flight), coverage.limits(flight)
-    found = [*(_incident(flight, incident) for incident in incidents(flight)[:MOST]), *_others(flight)]
+    found = [*(_incident(flight, incident) for incident in incidents(flight)[:MAX_INCIDENTS]), *_without_incident(flight)]
     found = found or [_quiet(flight, holes, limits)]
     found[0].rows["Not tested"] = holes + limits or [
         f"Any part other than {parts(coverage.tested(flight), exact=False)}."
     ]
-    if more := len(found) - 1 + len(flight.incidents[MOST:]):
-        shown = f" Its report sets out the first {MOST}." if flight.incidents[MOST:] else ""
+    if more := len(found) - 1 + len(flight.incidents[MAX_INCIDENTS:]):
+        shown = f" Its report sets out the first {MAX_INCIDENTS}." if flight.incidents[MAX_INCIDENTS:] else ""
         found[0].rows["Also"] = [f"{more} more {'fault' if more == 1 else 'faults'} in this log.{shown}"]
     return found
 
@@ -66,11 +66,11 @@ def onset(flight: Flight, incident: Json) -> float:
     return float(min([*onsets, incident["since"]]))
 
 
-def _incident(flight: Flight, incident: Json) -> Finding:
+def _incident(flight: Flight, incident: Json) -> Conclusion:
     culprit, alarms, cleared = incident["culprit"], flight.symptoms(incident), incident["cleared"]
     suspects = [suspect["subject"] for suspect in incident["suspects"]]
     rows = {"Since": _since(flight, incident, alarms[0]["node"])}
-    rows["Evidence"] = [sentence(incident["reason"]), _alarms(flight, alarms), *_autopilot(flight, incident)]
+    rows["Evidence"] = [sentence(incident["reason"]), _alarms(flight, alarms), *_next_warning(flight, incident)]
     if cleared:
         rows["Cleared"] = [sentence(f"{parts(cleared)}: sound, and in alarm only as a symptom")]
     if culprit:
@@ -88,7 +88,7 @@ def _incident(flight: Flight, incident: Json) -> Finding:
     rows["What to do"] = [advice]
     if len({model.vehicle or name for name, model in flight.models.items()}) > 1:
         headline = f"{incident['vehicle']}: {headline}"
-    return Finding("fault", headline, detail, rows)
+    return Conclusion("fault", headline, detail, rows)
 
 
 def _culprit(flight: Flight, incident: Json) -> tuple[str, str, str]:
@@ -138,7 +138,7 @@ def _alarms(flight: Flight, alarms: list[Json]) -> str:
     return f"First alarm, {names[0]}: {symptom(flight, first).replace('The ', 'the ', 1)}{others}"
 
 
-def _autopilot(flight: Flight, incident: Json) -> Iterator[str]:
+def _next_warning(flight: Flight, incident: Json) -> Iterator[str]:
     began = onset(flight, incident)
     for mark in flight.marks:
         if mark.kind == "warning" and began <= mark.t and (incident["active"] or mark.t <= incident["t"]):
@@ -148,7 +148,7 @@ def _autopilot(flight: Flight, incident: Json) -> Iterator[str]:
             return
 
 
-def _others(flight: Flight) -> Iterator[Finding]:
+def _without_incident(flight: Flight) -> Iterator[Conclusion]:
     """Alarms that belong to no incident, which are those of bad data."""
     if alarms := [alarm for alarm in flight.raised if alarm["kind"] not in ("drift", "innovation")]:
         headline, evidence = f"Bad data from {listed(alarm['node'] for alarm in alarms)}", symptom(flight, alarms[0])
@@ -158,16 +158,16 @@ def _others(flight: Flight) -> Iterator[Finding]:
     else:
         return
     since = [] if alarms[0]["t"] is None else [sentence(flight.clock.when(alarms[0]["t"], alarms[0]["node"]))]
-    yield Finding("fault", headline, "", {"Since": since, "Evidence": [evidence], "What to do": [advice]})
+    yield Conclusion("fault", headline, "", {"Since": since, "Evidence": [evidence], "What to do": [advice]})
 
 
-def _quiet(flight: Flight, holes: list[str], limits: list[str]) -> Finding:
+def _quiet(flight: Flight, holes: list[str], limits: list[str]) -> Conclusion:
     if not (tested := coverage.tested(flight)):
         advice = ["Draw no conclusion from this log. Give its tests the role of alarm, or the data that they need."]
-        return Finding("partial", "No test that can alarm was run", "", {"What to do": advice})
+        return Conclusion("partial", "No test that can alarm was run", "", {"What to do": advice})
     rows = {"Tested": [sentence(parts(tested)), *coverage.sensitivity(flight)]}
     headline, detail = "No alarm in what was tested" if holes or limits else "No alarm", ""
     if lost := coverage.lost(flight):
         headline, detail = opening(f"{parts(lost, exact=False)} stopped giving data"), f"{headline}."
         rows["What to do"] = [f"Find out why {parts(lost, exact=False)} stopped, before relying on it again."]
-    return Finding("partial" if holes else "quiet", headline, detail, rows)
+    return Conclusion("partial" if holes else "quiet", headline, detail, rows)

@@ -6,7 +6,7 @@ from navwatch.monitor.view import Display, Json
 
 from .flight import Flight
 
-NAMED = 6
+MAX_NAMES = 6
 """Names in one list. The rest are counted."""
 _PARTS = {
     **dict.fromkeys(["mag", "mag_heading", "heading", "compass"], "compass"),
@@ -42,8 +42,8 @@ def sentence(text: str) -> str:
 
 def listed(names: Iterable[str], word: str = "and") -> str:
     shown = list(dict.fromkeys(names))
-    if len(shown) > NAMED + 1:
-        shown[NAMED:] = [f"{len(shown) - NAMED} more"]
+    if len(shown) > MAX_NAMES + 1:
+        shown[MAX_NAMES:] = [f"{len(shown) - MAX_NAMES} more"]
     return f" {word} ".join([", ".join(shown[:-1]), shown[-1]] if len(shown) > 1 else shown)
 
 
