@@ -15,10 +15,9 @@ from .px4 import ulog
 from .reading import Message, Reading, Warn, ignore
 from .tables import table
 
-FORMATS = (tlog, ulog, dataflash, jsonl, table)
-"""Each has `recognises(head)` and `read(reading)`. The first that recognises a file reads it."""
+FORMATS = (tlog, ulog, dataflash, jsonl, table)  # each has `recognises(head)` and `read(reading)`; the first wins
 
-_UNREADABLE = {
+_UNREADABLE = {  # by a file's first bytes, why it is refused
     b"MATLAB ": "it is a MAT-file; write it out with writetable as CSV",
     b"7z\xbc\xaf": "it is a 7-Zip archive; unpack it first",
     b"Rar!\x1a": "it is a RAR archive; unpack it first",
@@ -30,7 +29,7 @@ _UNREADABLE = {
 def gather(
     paths: Iterable[Path], mapping: Path | None = None, prefix: str | None = None, warn: Warn = ignore
 ) -> Iterator[list[Reading]]:
-    """The runs in these files, folders, archives and pipes; `-` is standard input.
+    """Finds the runs in these files, folders, archives and pipes; `-` is standard input.
 
     Each can be given to `read` any number of times within the block. One that is unusable raises only then.
     """
@@ -63,6 +62,7 @@ def _reader(head: bytes) -> ModuleType | None:
 
 
 def _is_log(head: bytes) -> bool:
+    """Whether a file's head is that of a recording or an autopilot's log, and not of a table or other JSON."""
     reader = _reader(head)
     return jsonl.has_topics(head) if reader is jsonl else reader not in (table, None)
 

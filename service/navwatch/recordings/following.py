@@ -1,5 +1,6 @@
 """Follows a flight log, or the newest in a folder, while it is being written."""
 
+import contextlib
 import os
 import re
 import time
@@ -14,27 +15,25 @@ from .autopilot.decoding import LogDecoder
 from .px4 import ulog
 from .reading import PIECE, Message, Warn, ignore
 
-SUFFIXES = (".ulg", ".bin")
-STALL = 1.25
-"""Seconds without growth after which what is held back is given out. PX4 syncs its log once a second."""
-_MAX_ENTRIES_PER_POLL = 500
-"""Of a folder tree, looked at in one poll."""
-_HEAD_BYTES, _FINGERPRINT_BYTES = 1024, 256
-"""The bytes that tell a log's format; and those, at its start and where reading stopped, that tell it is the same."""
-_NO_OUTPUT_BYTES = 4 << 20
+SUFFIXES = (".ulg", ".bin")  # of the files in a folder that may be logs
+STALL = 1.25  # s; with no growth for this long, what is held back is given out. PX4 syncs its log once a second
+_MAX_ENTRIES_PER_POLL = 500  # of a folder tree; also how many earlier logs are remembered
+_HEAD_BYTES = 1024  # from which a log's format is told
+_FINGERPRINT_BYTES = 256  # compared, at a log's start and where reading stopped, to tell that it is the same log
+_NO_OUTPUT_BYTES = 4 << 20  # a log that has given no message by this size is warned of
+_NO_OUTPUT = "it has no output of PX4's EKF2 or ArduPilot's EKF3 so far, so nothing is being tested"
 _NOT_A_LOG = "it is not a PX4 or ArduPilot log"
 
 
 class _LogFile(NamedTuple):
-    modified: int
-    order: list[str]
-    """Its name, by the values of its numbers, for cards whose files all have one time."""
+    modified: int  # ns since 1970
+    order: list[str]  # its path with the numbers padded, to sort a card whose files all have one time
     path: Path
-    size: int
+    size: int  # bytes
 
 
 def _logs(folder: Path) -> Iterator[_LogFile | None]:
-    """One item for each entry. Links to folders are not followed, since they may lead round in a circle."""
+    """Walks a folder tree: one item an entry, None unless it is a log. Links to folders may loop, so are skipped."""
     folders = [folder]
     while folders:
         try:
@@ -46,16 +45,15 @@ def _logs(folder: Path) -> Iterator[_LogFile | None]:
 
 
 def _found(entry: os.DirEntry[str], folders: list[Path]) -> _LogFile | None:
-    try:
-        if entry.name.startswith("."):
-            return None
+    """The entry as a log, or None. A subfolder is added to `folders`."""
+    if entry.name.startswith("."):
+        return None
+    with contextlib.suppress(OSError):
         if entry.is_dir(follow_symlinks=False):
             folders.append(Path(entry.path))
         elif entry.name.lower().endswith(SUFFIXES) and entry.is_file():
             order = [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", entry.path)]
             return _LogFile(entry.stat().st_mtime_ns, order, Path(entry.path), entry.stat().st_size)
-    except OSError:
-        pass
     return None
 
 
@@ -71,11 +69,11 @@ class _Folder:
 
     def __init__(self, path: Path) -> None:
         self._path, self._scan = path, _logs(path)
-        self.sizes: dict[Path, int] | None = None
-        self._found: list[_LogFile] = []
+        self.sizes: dict[Path, int] | None = None  # bytes, by log; None until the first scan has ended
+        self._found: list[_LogFile] = []  # by the scan that is under way
 
     def changed(self) -> list[Path]:
-        """Those that are new or have changed in size, oldest first. At first, only the newest."""
+        """The logs that are new or have changed in size, oldest first. The first scan gives only the newest."""
         for count, found in enumerate(self._scan):
             self._found += [found] if found else []
             if count >= _MAX_ENTRIES_PER_POLL:
@@ -95,7 +93,7 @@ class _OpenLog:
         self.refused = self.has_output = False
 
     def read(self) -> bytes | None:
-        """What has been added, up to a piece. None if the file is no longer the same log. Raises OSError."""
+        """Reads what has been added, up to a piece. None if the file is no longer the same log. Raises OSError."""
         with self.path.open("rb", buffering=0) as file:
             head = file.read(min(len(self.head), _FINGERPRINT_BYTES))
             file.seek(self.offset - len(self.tail))
@@ -107,22 +105,21 @@ class _OpenLog:
 
 
 class Follower:
-    """Every log is a flight of its own, and its epochs have a new `boot`."""
+    """Gives the messages of growing logs. Every log is a flight of its own, and its epochs have a new `boot`."""
 
     def __init__(self, path: Path, warn: Warn = ignore, vehicle: str | None = None) -> None:
         self._path, self._warn, self._vehicle = Path(path), warn, vehicle
         self._folder: _Folder | None = None
         self._log: _OpenLog | None = None
-        self._next: list[Path] = []
-        self._abandoned: dict[Path, int] = {}
-        """The latest logs that were left for another, and how much of each was read."""
-        self.caught_up, self._grew = False, time.monotonic()
+        self._next: list[Path] = []  # the logs that wait to be read
+        self._abandoned: dict[Path, int] = {}  # bytes read, of the latest logs that were left for another
+        self.caught_up = False  # the last poll left nothing to read, so the next may wait
+        self._grew = time.monotonic()  # s; when the log last grew
         self._boot = 0
         self._warned: set[str] = set()
-        self._subjects: dict[str, set[str]] = {}
-        self._flagged: dict[str, set[str]] = {}
-        self._stale: dict[str, set[str]] = {}
-        """By node: its model's subjects, those flagged in this flight, and those flagged before it."""
+        self._subjects: dict[str, set[str]] = {}  # by node, those in its model
+        self._flagged: dict[str, set[str]] = {}  # by node, the subjects flagged in this flight
+        self._stale: dict[str, set[str]] = {}  # by node, the subjects flagged in earlier flights
 
     def poll(self) -> list[Message]:
         """The messages of at most one piece of the log. It never waits, and raises nothing on account of a file."""
@@ -163,7 +160,7 @@ class Follower:
             self._next = [self._path]
 
     def _is_log(self, path: Path) -> bool:
-        """A stray file must not end the flight that is being followed, nor a log that is still empty."""
+        """Checks a file's head, so that neither a stray file nor a log that is still empty ends the current flight."""
         try:
             with path.open("rb") as file:
                 head = file.read(_HEAD_BYTES)
@@ -192,10 +189,11 @@ class Follower:
         messages = log.decoder.feed(piece)
         log.has_output |= bool(messages)
         if not log.has_output and log.offset > _NO_OUTPUT_BYTES:
-            self._warn_once(log.path, "it has no output of PX4's EKF2 or ArduPilot's EKF3 so far, so nothing is being tested")
+            self._warn_once(log.path, _NO_OUTPUT)
         return messages
 
     def _decode(self, log: _OpenLog, step: Callable[[], list[Message]]) -> list[Message]:
+        """Runs one step of the decoder and gives its epochs their `boot`. A log that raises is read no further."""
         try:
             messages = step()
         except InputError as error:
@@ -211,7 +209,7 @@ class Follower:
         return messages
 
     def _follow_flags(self, node: str, epoch: dict[str, Any]) -> None:
-        """A flag holds until it is sent again, so those of the last flight must be taken down."""
+        """Takes down the last flight's flags, which would hold until sent again, and notes this flight's."""
         for name in self._stale.pop(node, set()) & self._subjects[node]:
             epoch.setdefault("witnesses", {}).setdefault(name, {}).setdefault("flagged", False)
         for name, witness in epoch.get("witnesses", {}).items():

@@ -16,7 +16,7 @@ _KINDS = ("model", "epoch", "command")
 
 
 def has_topics(head: bytes) -> bool:
-    """Tells a recording from other JSON."""
+    """Whether a line of the head is an object with a topic, which tells a recording from other JSON."""
     return bool(re.search(r'^[ \t]*\{.*"topic"\s*:', head_text(head).read(), re.MULTILINE | re.IGNORECASE))
 
 
@@ -37,11 +37,13 @@ def line(message: Message, prefix: str = DEFAULT_PREFIX) -> bytes:
 
 @functools.lru_cache(maxsize=16384)
 def _split(name: str) -> tuple[str, str, str] | None:
+    """A topic's prefix, node and kind. None unless it is an input of the monitor."""
     prefix, node, kind = ["", "", *name.rsplit("/", 2)][-3:]
     return (prefix, node, kind) if kind in _KINDS and prefix and node != "alarm" else None
 
 
 def _entry(text: str) -> tuple[str, Any, bool]:
+    """A line's topic, payload and retain flag, allowing for odd keys, stray characters and base64."""
     entry = decode_json(text.strip("\ufeff\x1a\x00\xa0"))
     entry = {key.strip().lower(): value for key, value in entry.items()} if isinstance(entry, dict) else {}
     if "payload_base64" in entry:
@@ -52,6 +54,7 @@ def _entry(text: str) -> tuple[str, Any, bool]:
 
 
 def read(reading: Reading) -> Iterator[Message]:
+    """The messages below one prefix. A bad line after the first message becomes an `unreadable` one."""
     prefix, node, first_cause = reading.prefix, "", ""
     others: set[str] = set()
     skipped: list[str] = []

@@ -11,29 +11,26 @@ from navwatch.errors import InputError
 from navwatch.textfiles import encoding_of, text_stream
 
 STANDARD_INPUT = Path("-")
-HEAD = 1 << 16
-"""The bytes from which a file's format is told."""
-PIECE = 1 << 18
-"""The bytes that a decoder is given at a time."""
+HEAD = 1 << 16  # bytes from which a file's format is told
+PIECE = 1 << 18  # bytes that a decoder is given at a time
 
 MarkKind = Literal["mode", "armed", "disarmed", "takeoff", "landing", "warning"]
 
 
 class Message(NamedTuple):
-    """The payload is bytes, or what JSON bytes decode to. Kind `unreadable` has a sentence for its payload."""
+    """One input of the monitor."""
 
     node: str
-    kind: str
-    payload: Any
+    kind: str  # the topic's last level, such as `model` or `epoch`; or `unreadable`, for a bad line
+    payload: Any  # bytes, or what JSON bytes decode to; a sentence if the kind is `unreadable`
 
 
 class Mark(NamedTuple):
     """Something that happened on the vehicle, for the flight report's time axis. No test depends on it."""
 
-    t: float
+    t: float  # s; node time
     kind: MarkKind
-    text: str = ""
-    """The name of the mode that begins, or the autopilot's own words."""
+    text: str = ""  # the name of the mode that begins, or the autopilot's own words
 
 
 Warn = Callable[[str], None]  # is given each warning, as a sentence
@@ -46,25 +43,19 @@ def ignore(_: object) -> None:
 
 @dataclass
 class Reading:
+    """One file to be read, with the user's options and the callbacks that its reader reports to."""
+
     path: Path
-    mapping: Path | None = None
-    """For a table: the file that says what its columns are."""
-    prefix: str | None = None
-    """For a recording: read only the topics below this."""
+    mapping: Path | None = None  # for a table: the file that says what its columns are
+    prefix: str | None = None  # for a recording: read only the topics below this
     warn: Warn = ignore
-    progress: Callable[[float], None] = ignore
-    """Is given the fraction done now and then."""
-    mark: OnMark = ignore
-    name: str = ""
-    """What the user knows the file as, where `path` is a temporary copy."""
-    damage: tuple[str, ...] = ()
-    """Warnings from unpacking it, to be given when it is read."""
-    refusal: str = ""
-    """Why it cannot be read, if that is known already."""
-    is_sheet: bool = False
-    """Whether it is a workbook's sheet, written out as CSV."""
-    parts: tuple["Reading", ...] = ()
-    """For a table that is split over several files: all of them, in order."""
+    progress: Callable[[float], None] = ignore  # is given the fraction done, now and then
+    mark: OnMark = ignore  # is given each mark of an autopilot's log
+    name: str = ""  # what the user knows the file as, where `path` is a temporary copy
+    damage: tuple[str, ...] = ()  # warnings from unpacking it, to be given when it is read
+    refusal: str = ""  # why it cannot be read, if that is known already
+    is_sheet: bool = False  # whether it is a workbook's sheet, written out as CSV
+    parts: tuple["Reading", ...] = ()  # for a table that is split over several files: all of them, in order
 
     def __post_init__(self) -> None:
         self.name = self.name or ("standard input" if self.path == STANDARD_INPUT else str(self.path))
@@ -92,6 +83,7 @@ class Reading:
                 yield piece
 
     def refuse(self, why: str) -> InputError:
+        """The error to raise for a file that cannot be monitored."""
         return InputError(f"{self.name}: {why}")
 
 

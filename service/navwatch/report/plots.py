@@ -20,7 +20,7 @@ _LABELS = {
 
 
 def draw(sheet: Sheet, path: Path) -> None:
-    """A column with `_low` and `_high` beside it gets a band."""
+    """Plots a sheet's panels side by side. A column with `_low` and `_high` beside it gets a band."""
     if not sheet.panels:
         raise InputError("this result is a few numbers, with nothing to plot")
     figure = require("matplotlib.figure", "plots").Figure(figsize=(5.2 * len(sheet.panels), 3.8), layout="constrained")

@@ -1,4 +1,4 @@
-"""One core of EKF3: its gyro bias, and ArduPilot's own verdicts on its compass and gyro."""
+"""One core of EKF3: its gyro bias, and ArduPilot's own fault flags on its compass and gyro."""
 
 import math
 
@@ -9,17 +9,13 @@ from .sources import CoreSources
 from .vehicle import VehicleState
 
 COLUMNS = {"XKF1": ("C", "GX", "GY", "GZ"), "XKV1": ("C", "V10", "V11"), "XKV2": ("C", "V12")}
-_DROPPED_COMPASS_FLAG_TIME = 5.0
-"""Seconds for which a core's compass is flagged once the core has left it for another."""
-_COMPASS_AFFINITY = 4
-"""Of EK3_AFFINITY."""
-_COMPASS_YAW = (1, 3)
-"""Of EK3_SRCn_YAW: the compass, and GNSS with the compass to fall back on."""
-_COMPASS_USE = {0: "COMPASS_USE", 1: "COMPASS_USE2", 2: "COMPASS_USE3"}
+_DROPPED_COMPASS_FLAG_TIME = 5.0  # s; how long a core's compass is flagged once the core has left it for another
+_COMPASS_AFFINITY = 4  # bit mask of EK3_AFFINITY
+_COMPASS_YAW = (1, 3)  # of EK3_SRCn_YAW: the compass, and GNSS with the compass to fall back on
+_COMPASS_USE = {0: "COMPASS_USE", 1: "COMPASS_USE2", 2: "COMPASS_USE3"}  # parameters, by XKFS.MI
+# the gyro has most of the false-alarm budget. The sources' variances are only stand-ins, and need the margin
 _BUDGET_SHARES = {"cr2": 200.0, "cr2_rolling": 200.0}
-"""The gyro has most of the false-alarm budget. The sources' variances are only stand-ins, and need the margin."""
-_VARIANCE_CATCH_UP = 0.5
-"""The share of its process noise by which a variance may grow towards that of a new primary."""
+_VARIANCE_CATCH_UP = 0.5  # share of the process noise by which a variance may grow towards a new primary's
 
 
 class Core:
@@ -29,16 +25,16 @@ class Core:
         self._imu = vehicle.imu_of(number)
         if self._imu is not None:
             ekf.note_device("gyro", f"IMU{self._imu + 1}")
-        self._compass: float | None = None
-        self._uses_compass = False
-        """Whether that is a real one. XKFS names one even where there is none, or yaw comes from elsewhere."""
-        self._dropped = -math.inf
-        self._lender: float | None = None
-        self._P: list[float] = []
-        self._t = -math.inf
-        self._behind = [False] * 3
+        self._compass: float | None = None  # its index, from XKFS.MI
+        self._uses_compass = False  # XKFS names one even where there is none, or yaw comes from elsewhere
+        self._dropped = -math.inf  # s; when it last left a compass
+        self._lender: float | None = None  # the core whose variances it last took
+        self._P: list[float] = []  # (rad/s)^2; the last variances given
+        self._t = -math.inf  # s; their time
+        self._behind = [False] * 3  # by axis, whether the variance is still catching up
 
     def take_status(self, t: float, row: Row) -> None:
+        """Takes a row of XKF4: brings the flags up to date, then samples the sources."""
         vehicle = self._vehicle
         self._follow_compass(t)
         flagged = set()
@@ -68,7 +64,10 @@ class Core:
                 self.filter.note_device("compass", f"{identity:.0f}")
 
     def take_variances(self, t: float, lender: float, per_step: list[float]) -> None:
-        """Only the primary's are logged, in (radians per step) squared. The cores are alike, so each borrows those."""
+        """Gives the core's estimate, with P = per_step / dt^2, where `per_step` is in (radians per step) squared.
+
+        Only the primary's variances are logged. The cores are alike, so each borrows those.
+        """
         streams = self._vehicle.streams
         bias = streams["XKF1", self._number].nearest(t, 1.0)
         starting = lender != self._number and streams["XKF4", self._number].now.get("SS", 1) % 2 == 0
@@ -76,7 +75,8 @@ class Core:
             return
         dt = self._vehicle.step
         q = self._vehicle.parameters.positive("EK3_GBIAS_P_NSE", 1e-3) ** 2 * dt
-        self.filter.declare_sensors({"gyro": series.gyro_sensor(q, resolution=math.radians(0.01), shares=_BUDGET_SHARES)})
+        gyro = series.gyro_sensor(q, resolution=math.radians(0.01), shares=_BUDGET_SHARES)
+        self.filter.declare_sensors({"gyro": gyro})
         P = [variance / dt**2 for variance in per_step]
         # A variance that leapt to a new primary's would pass for a reset, and cost the gyro its references.
         if self._P and t > self._t and (lender != self._lender or any(self._behind)):

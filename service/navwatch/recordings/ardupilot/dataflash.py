@@ -17,18 +17,17 @@ from .records import recognises as recognises
 from .vehicle import COLUMNS, MAX_INSTANCES, VehicleState
 
 _COLUMNS = COLUMNS | core.COLUMNS | marks.COLUMNS | sources.COLUMNS
+# logs with no column for the core or instance tell them apart by name
 _OLD_NAMES = {"XKF6": ("XKF1", 1), "XKF8": ("XKF3", 1), "XKF9": ("XKF4", 1), "XKT1": ("XKT", 0)}
-"""Logs with no column for the core or instance tell them apart by name."""
 _OLD_NAMES |= {f"{name}{i + 1}": (name, i) for name in ("IMU", "MAG", "GPS") for i in (1, 2)} | {"BAR2": ("BARO", 1)}
 _NAMES = {name: (name, 0) for name in _COLUMNS} | _OLD_NAMES
 _WANTED = {logged: {"TimeUS", *_COLUMNS[name]} for logged, (name, _) in _NAMES.items()} | {"PARM": {"Name", "Value"}}
-_PARAMETER_PREFIXES, _MAX_PARAMETERS = ("EK3_", "COMPASS_", "LOG_DISARMED", "SCHED_LOOP_RATE"), 1000
-_FIRST_REPLAY_CORE = 100
-"""The Replay tool adds its own cores to a log, numbered from here."""
-_MAX_PARAMETER_WAIT = 10.0
-"""Parameters are written among a log's first records. The cores wait for the last, but no more seconds than this."""
-_BLOCK_BYTES, _DISARMED_LOGGING_TIME = 512, 14.0
-"""The logger writes whole blocks of this many bytes, and goes on for over this many seconds after disarming."""
+_PARAMETER_PREFIXES = ("EK3_", "COMPASS_", "LOG_DISARMED", "SCHED_LOOP_RATE")  # of those that are kept
+_MAX_PARAMETERS = 1000  # bounds the memory that a damaged log can take
+_FIRST_REPLAY_CORE = 100  # ArduPilot's Replay tool adds its own cores to a log, numbered from here
+_MAX_PARAMETER_WAIT = 10.0  # s; how long the cores wait for the last of the parameters that open a log
+_BLOCK_BYTES = 512  # the logger writes only whole blocks
+_DISARMED_LOGGING_TIME = 14.0  # s; the logger goes on for a little over this after disarming
 
 
 def read(reading: Reading) -> Iterator[Message]:
@@ -42,10 +41,10 @@ class Decoder(LogDecoder):
         self._vehicle = VehicleState()
         self._marks = marks.ArduPilotMarks(mark, self._vehicle)
         self._cores: dict[int, Core] = {}
-        self._statuses: Counter[int] = Counter()
-        """The records of XKF4 that have arrived, by core."""
-        self._first_core, self._last_parameter = math.inf, -math.inf
-        self._damaged = 0
+        self._statuses: Counter[int] = Counter()  # by core, the records of XKF4 that have arrived
+        self._first_core = math.inf  # s; when a core was first heard of
+        self._last_parameter = -math.inf  # s; when the last parameter came, before any core began
+        self._damaged = 0  # records with an impossible time or instance
 
     def finish(self) -> list[Message]:
         form = self._parser.finish()
@@ -63,7 +62,7 @@ class Decoder(LogDecoder):
         return messages
 
     def _closed_normally(self) -> bool:
-        """A log that closes after disarming loses the end of its last block, and so usually stops inside a record."""
+        """Whether the log closed after disarming. It then loses part of a block, and so usually ends in a record."""
         lingered = _DISARMED_LOGGING_TIME < self._timeline.clock - self._vehicle.armed_at < 2 * _DISARMED_LOGGING_TIME
         return not self._vehicle.is_armed and (self._parser.size % _BLOCK_BYTES == 0 or lingered)
 
@@ -119,6 +118,7 @@ class Decoder(LogDecoder):
         stream.handlers.append(handlers.get(name, lambda t, row: None))
 
     def _core(self, number: int, t: float) -> Core | None:
+        """The core of that number, made on first use. None while it is doubtful, or parameters are still coming."""
         if number not in self._cores:
             self._first_core = min(self._first_core, t)
             is_damage = self._statuses[number] == 1 < self._statuses.total()  # Only one record names this core.
@@ -135,7 +135,7 @@ class Decoder(LogDecoder):
             found.take_status(t, row)
 
     def _take_variances(self, number: int, t: float, row: Row) -> None:
-        """They are zero while the biases are inhibited. With no core column, they are those of the primary."""
+        """Gives a row of XKV1 to each core that has no variances of its own. They are zero while inhibited."""
         streams = self._vehicle.streams
         third = streams["XKV2", number].nearest(t, 1.0) or {}
         variances = [row.get("V10", 0.0), row.get("V11", 0.0), third.get("V12", 0.0)]

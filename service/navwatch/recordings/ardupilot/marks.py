@@ -22,7 +22,7 @@ def _numbered(names: str) -> dict[float, str]:
     return {number: name.strip() for number, name in enumerate(names.split(",")) if name.strip()}
 
 
-MODES = {
+MODES = {  # by kind of vehicle, then by MODE.ModeNum
     "Copter": _numbered(
         "Stabilize, Acro, AltHold, Auto, Guided, Loiter, RTL, Circle, Position, Land, OF_Loiter, Drift,, Sport, Flip,"
         "AutoTune, PosHold, Brake, Throw, Avoid ADSB, Guided NoGPS, Smart RTL, FlowHold, Follow, ZigZag, SystemID,"
@@ -43,36 +43,32 @@ MODES = {
     "Tracker": _numbered("Manual, Stop, Scan, Servo test, Guided,,,,,, Auto,,,,,, Initialising"),
     "Blimp": _numbered("Land, Manual, Velocity, Loiter, RTL"),
 }  # fmt: skip
-_BUILDS = {1: "Rover", 2: "Copter", 3: "Plane", 4: "Tracker", 7: "Sub", 12: "Blimp", 13: "Copter"}
-"""Of VER.BU."""
+_BUILDS = {1: "Rover", 2: "Copter", 3: "Plane", 4: "Tracker", 7: "Sub", 12: "Blimp", 13: "Copter"}  # by VER.BU
 _FIRMWARE = re.compile(rf"(?:Ardu|APM:|Antenna)?({'|'.join(MODES)}) V\d")
-_SUBSYSTEMS = _numbered(
+_SUBSYSTEMS = _numbered(  # by ERR.Subsys
     ", Main, Radio, Compass, Optical flow, Radio failsafe, Battery failsafe, GPS failsafe, Ground station failsafe,"
     "Fence, Flight mode, GPS, Crash check, Flip, AutoTune, Parachute, EKF check, EKF failsafe, Barometer, CPU,"
     "ADSB failsafe, Terrain, Navigation, Terrain failsafe, EKF primary, Thrust loss, Sensor failsafe, Leak failsafe,"
     "Pilot input, Vibration failsafe, Internal error, Dead reckoning failsafe"
 )
-_EKF_PRIMARY = 24
-"""This subsystem's code is no error but a core's number, and a text says the same."""
-_WARNING_WORDS = re.compile(
+_EKF_PRIMARY = 24  # of ERR.Subsys. Its code is no error but a core's number, and a text says the same
+_WARNING_WORDS = re.compile(  # MSG has no severity, so its warnings are told by their words
     r"fail(?!safe cleared)|error(?! cleared)|variance(?! cleared)|glitch(?! cleared)|unhealthy|not healthy|anomaly"
     r"|lane switch|primary changed|switching to|stopped aiding|emergency|crash|\blost\b|\bloss\b|\bbad\b|breach|leak"
     r"|\bis (?:low|critical)|inconsistent|vibration comp\w+ on|^(?:pre)?arm:",
     re.IGNORECASE,
 )
-"""MSG has no severity, so its warnings are told by their words."""
-_ARMING, _FLYING = {10: True, 11: False}, {28: True, 18: False}
-"""By EV.Id."""
-_MAX_UNNAMED_MODES = 16
+_ARMING = {10: True, 11: False}  # by EV.Id, whether it is now armed
+_FLYING = {28: True, 18: False}  # by EV.Id, whether it is now flying
+_MAX_UNNAMED_MODES = 16  # beyond this, they are marked by number
 
 
 class ArduPilotMarks:
     def __init__(self, mark: OnMark, vehicle: VehicleState) -> None:
         self._mark, self._vehicle = mark, vehicle
-        self._kind = ""
+        self._kind = ""  # of vehicle: a key of MODES
         self._mode: float | None = None
-        self._unnamed: list[tuple[float, float]] = []
-        """Modes that came before the log said what the vehicle is."""
+        self._unnamed: list[tuple[float, float]] = []  # time and number of each mode, until the kind is known
 
     def take(self, name: str, t: float, row: Row) -> None:
         if name == "MODE" and row.get("ModeNum", self._mode) != self._mode:
@@ -94,7 +90,7 @@ class ArduPilotMarks:
             self.name_modes()
 
     def begin(self, t: float) -> None:
-        """The arming that began the log came too early to be in it."""
+        """Marks the arming that began the log, which came too early to be in it."""
         if self._vehicle.is_armed:
             self._arm(t, True)
 

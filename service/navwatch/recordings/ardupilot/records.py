@@ -11,20 +11,19 @@ from navwatch.recordings.autopilot.timeline import Row
 from navwatch.recordings.reading import head_text
 from navwatch.textfiles import encoding_of
 
-Wanted = Mapping[str, Collection[str]]
-"""Columns, by the name of a record."""
+Wanted = Mapping[str, Collection[str]]  # columns, by the name of a record
 Take = Callable[[str, Row], None]
 
-TEXTS = ("Name", "Message")
-"""The columns that are not numbers."""
-_HEAD_BYTES = 1024
-_SYNC = b"\xa3\x95"
-_FMT, _FMT_LAYOUT = _SYNC + b"\x80", struct.Struct("<3xBB4s16s64s")
+TEXTS = ("Name", "Message")  # the columns that are not numbers
+_HEAD_BYTES = 1024  # within which a log's first FMT record must come
+_SYNC = b"\xa3\x95"  # begins every binary record
+_FMT = _SYNC + b"\x80"  # begins the record that defines another
+_FMT_LAYOUT = struct.Struct("<3xBB4s16s64s")  # its type, length, name, format letters and columns
 _FMT_LINE = re.compile(r"^\s*FMT, *\d+, *\d+, *\w+,", re.MULTILINE)
-_MAX_LINE_LENGTH = 4096
-_CODES = dict(zip("bBhHiIfdqQgcCeELM", "bBhHiIfdqQehHiIiB", strict=True))
+_MAX_LINE_LENGTH = 4096  # characters
+_CODES = dict(zip("bBhHiIfdqQgcCeELM", "bBhHiIfdqQehHiIiB", strict=True))  # from format letters to `struct`'s
 _CODES |= {"n": "4s", "N": "16s", "Z": "64s", "a": "64s"}
-_DIVISORS = dict.fromkeys("cCeE", 100) | {"L": 10**7}
+_DIVISORS = dict.fromkeys("cCeE", 100) | {"L": 10**7}  # of the letters that are fixed-point
 
 
 def _is_binary(head: bytes) -> bool:
@@ -40,13 +39,13 @@ def _string(raw: bytes) -> str:
 
 
 class DataFlashParser:
-    """Tells the two forms apart."""
+    """Tells a binary log from a text one, and hands its bytes to the parser of that form."""
 
     def __init__(self, wanted: Wanted, take: Take) -> None:
         self._wanted, self._take = wanted, take
         self._head = b""
         self.form: _Binary | _Text | None = None
-        self.size = 0
+        self.size = 0  # bytes fed
 
     def feed(self, data: bytes) -> None:
         self.size += len(data)
@@ -77,15 +76,15 @@ class DataFlashParser:
 class _Binary:
     def __init__(self, wanted: Wanted, take: Take) -> None:
         self._wanted, self._take = wanted, take
-        self.damaged, self.ends_inside = 0, False
-        """The number of places at which something was skipped, and whether the last record is incomplete."""
+        self.damaged = 0  # places at which something was skipped
+        self.ends_inside = False  # the last record is incomplete
+        # by its first three bytes: the length of a record, and what reads it
         self._types: dict[bytes, tuple[int, Callable[[bytes, int], None] | None]] = {}
-        """By its first three bytes: the length of a record, and what reads it."""
         self._types[_FMT] = _FMT_LAYOUT.size, self._define
         self._rest, self._lost, self._begun = b"", False, False
 
     def feed(self, data: bytes) -> None:
-        """A record counts only if the mark of another follows it."""
+        """Reads the whole records. One counts only if the sync bytes of another follow it."""
         data, at, known = self._rest + data, 0, self._types.get
         size, follows = len(data), data.startswith
         while at + 3 <= size:
@@ -122,6 +121,7 @@ class _Binary:
             self._types[key] = length, self._reader(name, length, types, columns) if name in self._wanted else None
 
     def _reader(self, name: str, length: int, types: str, columns: str) -> Callable[[bytes, int], None] | None:
+        """Makes the function that unpacks a record's wanted columns. None if its format is damaged."""
         codes = [_CODES.get(letter, "256s") for letter in types]
         if struct.calcsize("<3x" + "".join(codes)) != length:  # The format itself is damaged.
             self.damaged += 1

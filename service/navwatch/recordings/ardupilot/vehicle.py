@@ -6,9 +6,8 @@ from statistics import median
 from navwatch.recordings.autopilot.gyros import Gyros, minus
 from navwatch.recordings.autopilot.timeline import RecordStream, Row
 
-MAX_INSTANCES = 8
-"""Instances of one record."""
-_RATES = ("GyrX", "GyrY", "GyrZ")
+MAX_INSTANCES = 8  # of one record: cores, or sensors of a kind
+_RATES = ("GyrX", "GyrY", "GyrZ")  # rad/s; of IMU
 COLUMNS = {
     "IMU": ("I", *_RATES, "GH"),
     "MAG": ("I", "Health"),
@@ -17,22 +16,22 @@ COLUMNS = {
     "ARSP": ("I", "Health", "H"),
     "XKT": ("C", "EKFMin", "EKFMax"),
 }
-_MAX_IMU_SKEW = 0.005
-"""The IMUs are logged in one go."""
-_SENSOR_TIMEOUT = 1.5
-"""Seconds without a usable record, after which a sensor has stopped."""
-_TARGET_STEP, _STEP_TOLERANCE, _TIMING_RECORDS = 0.012, 1.1, 3
+_MAX_IMU_SKEW = 0.005  # s; the IMUs are logged in one go
+_SENSOR_TIMEOUT = 1.5  # s; with no usable record for this long, a sensor has stopped
+_TARGET_STEP = 0.012  # s; the filter step that EKF3 aims for
+_STEP_TOLERANCE = 1.1  # factor by which the assumed step may differ from XKT's
+_TIMING_RECORDS = 3  # of XKT, whose median is the measured step
 
 
 class Parameters(dict[str, float]):
-    """The first value of each."""
+    """The first logged value of each parameter."""
 
     def positive(self, name: str, default: float) -> float:
         return value if 1e-9 < (value := self.get(name, default)) < 1e6 else default
 
 
 class RecordStreams(dict[tuple[str, int], RecordStream]):
-    """By the name of a record, and its instance or core."""
+    """By the name of a record, and its instance or core. XKF4 and XKV1 are handled after what they look up."""
 
     def __missing__(self, key: tuple[str, int]) -> RecordStream:
         name = key[0]
@@ -43,26 +42,25 @@ class RecordStreams(dict[tuple[str, int], RecordStream]):
 class VehicleState:
     def __init__(self) -> None:
         self.parameters, self.streams, self.gyros = Parameters(), RecordStreams(), Gyros()
-        self.armed: bool | None = None
-        self.armed_at = -math.inf
-        """When that last changed."""
+        self.armed: bool | None = None  # None until the log says
+        self.armed_at = -math.inf  # s; when that last changed
         self.flying: bool | None = None
-        self._heard: dict[str, float] = {}
+        self._heard: dict[str, float] = {}  # s; by record, when one last had usable data
         self._steps: list[float] = []
         self._step = 0.0
 
     @property
     def is_armed(self) -> bool:
-        """A log begins on arming, which it may not record, unless LOG_DISARMED is set."""
+        """Whether it is armed. A log begins on arming, which it may not record, unless LOG_DISARMED is set."""
         return not self.parameters.get("LOG_DISARMED") if self.armed is None else self.armed
 
     def imu_of(self, core: int) -> int | None:
-        """Cores take the IMUs of EK3_IMU_MASK in order."""
+        """The index of a core's IMU. Cores take those of EK3_IMU_MASK in order."""
         imus = [i for i in range(MAX_INSTANCES) if int(self.parameters.get("EK3_IMU_MASK", 3)) >> i & 1]
         return imus[core] if core < len(imus) else None
 
     def take_imu(self, imu: int, t: float, row: Row) -> None:
-        """Each is compared with the first that is sound."""
+        """Notes an IMU's rates less those of the first IMU that is healthy."""
         if rates := _rates(row):
             for other in range(imu + 1):
                 stream = self.streams["IMU", other]
@@ -89,7 +87,7 @@ class VehicleState:
 
     @property
     def step(self) -> float:
-        """The filter's. XKT comes only every five seconds, so at first it is the whole loops nearest to its target."""
+        """The filter step in seconds. XKT comes only every 5 s, so at first: the whole loops nearest to the target."""
         if not self._step:
             loop = 1 / min(max(self.parameters.positive("SCHED_LOOP_RATE", 400), 10), 4000)
             self._step = loop * max(round(_TARGET_STEP / loop), 1)

@@ -30,7 +30,7 @@ class LogDecoder:
 
     def __init__(self, warn: Warn, vehicle: str | None) -> None:
         self._warn, self._vehicle_name, self._timeline = warn, vehicle, Timeline(self._release)
-        self._filters: dict[int, Filter] = {}  # by PX4's instance or ArduPilot's core, in that order
+        self._filters: dict[int, Filter] = {}  # by PX4's instance or ArduPilot's core, in order of number
         self._messages: list[Message] = []  # released, and not yet given out
         self._warned: set[str] = set()  # the nodes that were reported to have no testable gyro
 

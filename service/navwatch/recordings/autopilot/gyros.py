@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
-DIFFERENCE_PERIOD = 1.0
-"""Seconds between differences."""
-_MAX_GYROS, _MAX_SAMPLES = 8, 4096
+DIFFERENCE_PERIOD = 1.0  # s; between the differences that a node reports
+_MAX_GYROS = 8  # bounds the memory that a damaged log can take
+_MAX_SAMPLES = 4096  # kept for each gyro
 
 Vector = Sequence[float]
 
@@ -15,12 +15,8 @@ def minus(a: Vector, b: Vector) -> Vector:
     return a[0] - b[0], a[1] - b[1], a[2] - b[2]
 
 
-def interpolate(a: Vector, b: Vector, share: float) -> Vector:
-    return a[0] + share * (b[0] - a[0]), a[1] + share * (b[1] - a[1]), a[2] + share * (b[2] - a[2])
-
-
 class Gyros:
-    """Each gyro's rates less those of one common reference.
+    """Keeps each gyro's residual: its rates, in rad/s, less those of one common gyro at the same moment.
 
     That takes out the vehicle's motion, which the gyros sample at different moments.
     """
@@ -37,7 +33,7 @@ class Gyros:
                 samples.popleft()
 
     def difference(self, own: float | None, since: float, t: float) -> list[float] | None:
-        """The mean of gyro `own` between those times, two periods at most, minus the median of the others' means."""
+        """Gyro `own`'s mean minus the median of the others' means, between those times but over two periods at most."""
         if len(self._residuals) < 2:
             return None
         since, means = max(since, t - 2 * DIFFERENCE_PERIOD), {}

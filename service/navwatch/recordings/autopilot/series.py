@@ -16,40 +16,38 @@ from .witnesses import Epoch, Witnesses
 
 GYRO_STATES = ["gyro_x", "gyro_y", "gyro_z"]
 SOURCE_ROLES = {"mean": "advisory"}  # healthy innovations are strongly correlated, which `mean` takes for an offset
-_FIRST_MODEL_DELAY = 0.75
-"""Seconds for which a filter's first epochs wait, so that its first model has all that is logged once a second."""
-_RATE_TOLERANCE = 1.6
-"""A new model costs the monitor new thresholds, so the rate may be out by this factor."""
-_RATE_SAMPLES = 32
-_LATE_OFFSET = 1e-6
+_FIRST_MODEL_DELAY = 0.75  # s; the first epochs wait so long, so that the first model has all that is logged at 1 Hz
+_RATE_TOLERANCE = 1.6  # factor by which the model's rate may be low, since a new model costs new thresholds
+_RATE_SAMPLES = 32  # latest times of each series, from which its rate is measured
+_LATE_OFFSET = 1e-6  # s; a sample that comes late is put this far after the last epoch that was sent
 
 
 def gyro_sensor(q: float, **more: Any) -> dict[str, Any]:
-    """The profile that both autopilots' gyros get. Their bias estimates wander more than their covariance admits."""
+    """A model's gyro, with process noise q. Both autopilots' biases wander more than their covariance admits."""
     profile = {"anchor_period": 300.0, "sigma_scale": 2.0, "unit": "rad/s"}
     return {"states": GYRO_STATES, "dynamics": {"type": "random_walk", "q": q}} | profile | more
 
 
 class Filter:
-    """One filter of a log. It is told things in order of time, and is a node from its first estimate or innovation."""
+    """Builds one filter's models and epochs from samples in order of time. It is a node from its first sample."""
 
     def __init__(self, node: str, timeline: Timeline, witnesses: Witnesses, **model: Any) -> None:
         self.node, self.witnesses, self._timeline, self._fixed = node, witnesses, timeline, model
         self.sensors: dict[str, dict[str, Any]] = {}
         self.sources: dict[str, dict[str, Any]] = {}
-        self.began: float | None = None
+        self.began: float | None = None  # s; the time of its first estimate or innovation
         self.has_innovations = False
-        self._devices: dict[str, set[str]] = {}
-        self._epochs: dict[float, Epoch] = {}
-        self._sent = -math.inf
-        self._model: dict[str, Any] = {}
-        self._revised = False
-        self._times: dict[str, deque[float]] = {}
-        """The latest of each series."""
-        self._rate_checked = 0.0
-        self._paused: set[str] = set()
+        self._devices: dict[str, set[str]] = {}  # by role, all that it has used
+        self._epochs: dict[float, Epoch] = {}  # by time, those that are not yet released
+        self._sent = -math.inf  # s; the time of the last epoch released
+        self._model: dict[str, Any] = {}  # the last that was released
+        self._revised = False  # a new model is due
+        self._times: dict[str, deque[float]] = {}  # s; the latest of each source, and under "" of the estimate
+        self._rate_checked = 0.0  # s; when the rate was last measured
+        self._paused: set[str] = set()  # the sources whose pause has yet to be sent
 
     def declare_sensors(self, sensors: dict[str, dict[str, Any]]) -> None:
+        """Sets the model's sensors. If they change, waiting estimates no longer fit, and are dropped."""
         if sensors != self.sensors:
             self.sensors, self._revised = sensors, True
             for epoch in self._epochs.values():
@@ -79,23 +77,23 @@ class Filter:
             self._paused.discard(name)
 
     def pause(self, name: str) -> None:
-        """The filter has chosen to stop using the source, which its next epoch will say."""
+        """Notes that the filter chose to stop using the source. Its next epoch says so, with a zero variance."""
         self._paused.add(name)
 
     def flag(self, t: float, subjects: set[str]) -> None:
-        """Those that the autopilot takes to be faulty from now on."""
+        """Sets the subjects that the autopilot takes to be faulty from now on."""
         if subjects != self.witnesses.flagged:
             self.witnesses.flagged = subjects
             if self.began is not None:
                 self._epoch(max(t, self._timeline.horizon, self.began))
 
     def interval(self, name: str) -> float | None:
-        """The usual one between a source's samples."""
+        """The median time between a source's latest samples, in seconds."""
         steps = [b - a for a, b in itertools.pairwise(self._times.get(name, ())) if b > a]
         return median(steps) if steps else None
 
     def _sample(self, series: str, t: float) -> Epoch | None:
-        """None for a value that has been held since long before."""
+        """Counts a sample, and gives its epoch. None for a value that has been held since long before."""
         if t < self._timeline.horizon - MAX_TIME_JUMP:
             return None
         if series not in self._times:
@@ -107,12 +105,12 @@ class Filter:
     def _epoch(self, t: float) -> Epoch:
         if 0 <= self._sent - t < MAX_TIME_JUMP:
             t = self._sent + _LATE_OFFSET
-        if (epoch := self._epochs.get(t)) is None:
-            epoch = self._epochs[t] = {"t": t}
+        epoch = self._epochs.setdefault(t, {"t": t})
         self.witnesses.report(epoch)
         return epoch
 
     def release(self, now: float, *, hurry: bool = False) -> list[tuple[float, Message]]:
+        """Gives out any new models and the waiting epochs, each with the time by which to sort it."""
         if not self._epochs or (not (self._model or hurry) and 0 <= now - (self.began or 0.0) < _FIRST_MODEL_DELAY):
             return []
         epochs, self._epochs = [self._epochs[t] for t in sorted(self._epochs)], {}
@@ -127,6 +125,7 @@ class Filter:
         return models + [(epoch["t"], Message(self.node, "epoch", epoch)) for epoch in epochs]
 
     def _rate(self, fewest: int) -> int | None:
+        """The rate in Hz of the fastest series that has at least so many samples."""
         intervals = [self.interval(name) for name, times in self._times.items() if len(times) >= fewest]
         return min(math.ceil(1 / min(known) - 0.05) or 1, 1000) if (known := [i for i in intervals if i]) else None
 

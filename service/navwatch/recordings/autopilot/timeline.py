@@ -7,32 +7,30 @@ from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
-_REORDER_DELAY, _RELEASE_PERIOD = 0.5, 0.25
-"""A record waits for HOLD seconds of the log, for those that are written late or pair with it, and up to STEP more."""
-MAX_TIME_JUMP = 2.0
-"""A time further than this from the log's is not believed until others agree."""
-_RECORDS_TO_CONFIRM, _RECORDS_TO_REFUTE, _RECORDS_TO_SET_BACK = 3, 10, 40
-"""The records that confirm a leap, that refute one, and that show the clock to have gone back."""
-_MAX_WAITING = 20_000
+_REORDER_DELAY = 0.5  # s of log time for which a record waits, for those that are written late or pair with it
+_RELEASE_PERIOD = 0.25  # s; records are released in batches, so one may wait this much more
+MAX_TIME_JUMP = 2.0  # s; a time further than this from the log's is not believed until others agree
+_RECORDS_TO_CONFIRM = 3  # a jump forward
+_RECORDS_TO_REFUTE = 10  # a jump forward
+_RECORDS_TO_SET_BACK = 40  # in a row, that show the clock to have gone back
+_MAX_WAITING = 20_000  # records; bounds memory if the clock stands still
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # a record's fields, by name
 
 
 class RecordStream:
-    """One kind of record, from one instance."""
+    """The records of one kind from one instance, such as a PX4 topic or one core's XKF4."""
 
     def __init__(self, rank: int = 0, memory: int = 0, *, leads: bool = True) -> None:
-        self.rank = rank
-        """Of records with one time, those of the lower rank are handled first."""
-        self.leads = leads
-        """Whether its times are the log's own. A sensor's driver or a companion computer may keep another clock."""
-        self.now: Row = {}
-        """The last that was handled, or before that the first to arrive."""
-        self.t = -math.inf
-        self.handlers: list[Callable[[float, Row], None]] = []
+        self.rank = rank  # of records with one time, those of the lower rank are handled first
+        self.leads = leads  # its times are the log's own; a driver or a companion computer may keep another clock
+        self.now: Row = {}  # the last record that was handled, or before that the first to arrive
+        self.t = -math.inf  # s; the time of the last that was handled
+        self.handlers: list[Callable[[float, Row], None]] = []  # are given each record, in order of time
         self._recent: deque[tuple[float, Row]] = deque(maxlen=memory)
 
     def remember(self, t: float, row: Row) -> None:
+        """Keeps a record for `nearest`, if the stream has a memory."""
         while self._recent and self._recent[-1][0] > t:
             self._recent.pop()
         self._recent.append((t, row))
@@ -40,7 +38,7 @@ class RecordStream:
             self._recent.popleft()
 
     def nearest(self, t: float, within: float) -> Row | None:
-        """Among those remembered, which may still be waiting."""
+        """The remembered record nearest to t, if one is within so many seconds. It may not be handled yet."""
         found, after = None, bisect.bisect_left(self._recent, t, key=_TIME)
         for k in range(max(after - 1, 0), min(after + 1, len(self._recent))):
             at, row = self._recent[k]
@@ -55,15 +53,14 @@ _TIME, _ORDER = itemgetter(0), itemgetter(0, 1)
 
 class Timeline:
     def __init__(self, released: Callable[[float], None]) -> None:
-        """`released` is told each time up to which all has been handled."""
+        """`released` is called with each time up to which all records have been handled."""
         self._released = released
-        self.clock = self.horizon = -math.inf
-        """The latest time that is believed, and that before which all has been handled."""
-        self.strays = 0
-        """Records that were dropped, since no other came near their time."""
-        self.setbacks = 0
+        self.clock = -math.inf  # s; the latest time that is believed
+        self.horizon = -math.inf  # s; all records before it have been handled
+        self.strays = 0  # records that were dropped, since no other came near their time
+        self.setbacks = 0  # times that the clock went back
         self._waiting: list[_Record] = []
-        self._ahead: list[_Record] = []
+        self._ahead: list[_Record] = []  # records from beyond a jump that is not yet believed
         self._against = self._behind = 0
         self._has_released = False
         self._streams: set[RecordStream] = set()
@@ -107,6 +104,7 @@ class Timeline:
             self._offer_again()
 
     def _vote(self) -> None:
+        """Counts a record at the old time against the jump. Enough of them make strays of the records ahead."""
         self._against += 1
         if min(map(_TIME, self._ahead)) <= self.clock + _REORDER_DELAY:
             self._offer_again()

@@ -14,21 +14,18 @@ from navwatch.recordings.tables import joining
 
 from . import unpacking
 
-_LOG_SUFFIXES = {".ulg", ".bin", ".jsonl", ".ndjson"}
-"""A file so named is reported if it cannot be read, where a note or a picture beside the logs is passed over."""
+_LOG_SUFFIXES = {".ulg", ".bin", ".jsonl", ".ndjson"}  # reported if unreadable, while other files are passed over
 _TABLE_SUFFIXES = {".csv", ".tsv"}
-_NOTE_SUFFIXES = {".toml", ".md"}
-"""These may name a table's columns without being one."""
+_NOTE_SUFFIXES = {".toml", ".md"}  # these may name a table's columns without being one
 
 
 @dataclasses.dataclass
 class Gatherer:
-    scratch: Path
-    is_log: Callable[[bytes], bool]
-    """Whether a head is that of a recording or a flight log."""
+    scratch: Path  # the folder for temporary copies
+    is_log: Callable[[bytes], bool]  # whether a head is that of a recording or a flight log
 
     def runs(self, given: list[Reading]) -> list[Reading]:
-        """Tables are joined among the files that were named, or within one folder, archive or workbook."""
+        """The runs in these. Tables are joined among the files named, or within one folder, archive or workbook."""
         files = [(file, reading) for reading in given for file in self._chosen(reading, list(self._files(reading)))]
         places: dict[PurePath | None, list[Reading]] = defaultdict(list)
         for file, reading in files:
@@ -43,14 +40,14 @@ class Gatherer:
         return list(runs.values())
 
     def only_run(self, given: Reading) -> Reading:
-        """As a plain file."""
+        """The one run in it, as a plain file. Raises InputError if there are more."""
         run, *others = self.runs([given])
         if others:
             raise given.refuse(f"it holds {len(others) + 1} runs, such as {run.name}; give one of them")
         return run if run.refusal or not unpacking.is_packed(run.head) else unpacking.unpack(run, self.scratch)[0]
 
     def _files(self, reading: Reading) -> Iterator[Reading]:
-        """A compressed log stays so until it is read, so that a folder of them needs room for only one."""
+        """The files in it. A compressed log stays so until it is read, so that a folder needs room for only one."""
         try:
             if reading.path == STANDARD_INPUT:
                 reading = unpacking.spool(reading, cast(io.BufferedIOBase, sys.stdin.buffer), self.scratch)
@@ -68,7 +65,7 @@ class Gatherer:
             yield dataclasses.replace(reading, refusal=error.strerror or str(error))
 
     def _folder(self, folder: Reading) -> Iterator[Reading]:
-        """Links to folders are not followed, since they may lead round in a circle."""
+        """The files below a folder. Links to folders are not followed, since they may lead round in a circle."""
         for path in sorted(folder.path.iterdir()):
             if not unpacking.is_hidden(path.name) and (
                 os.path.isfile(path) or (path.is_dir() and not path.is_symlink())
@@ -80,6 +77,7 @@ class Gatherer:
         return not unpacking.is_packed(head) and self.is_log(head)
 
     def _chosen(self, given: Reading, files: list[Reading]) -> list[Reading]:
+        """Those of the files that are runs, or else one refusal."""
         if len(files) == 1 and not given.path.is_dir():
             return files
         if chosen := [file for file in files if self._is_run(file)]:
@@ -97,7 +95,7 @@ class Gatherer:
 
 
 def _why_missed(file: Reading) -> str:
-    """For a file that is passed over, though the user may well have meant it."""
+    """Why a file was passed over, if the user may well have meant it. Otherwise empty."""
     if _suffixes(file) & {".log", ".tlog"}:
         return "it is in no format that navwatch knows"
     if file.mapping:

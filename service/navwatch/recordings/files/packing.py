@@ -19,9 +19,9 @@ else:
     from backports import zstd
 
 Chunks = Iterator[bytes]
-Members = Iterator[tuple[str, Chunks]]
+Members = Iterator[tuple[str, Chunks]]  # each file's name and content
 
-DAMAGE = (
+DAMAGE = (  # what reading raises at a cut or at damage, once it has given all that comes before
     EOFError,
     OSError,
     ValueError,
@@ -32,10 +32,9 @@ DAMAGE = (
     zipfile.BadZipFile,
     tarfile.TarError,
 )
-"""What reading raises at a cut or at damage, once it has given all that comes before."""
 
 _CHUNK_BYTES = 1 << 16
-_COMPRESSIONS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {
+_COMPRESSIONS: dict[bytes, Callable[[Path], io.BufferedIOBase]] = {  # by a pattern of the first bytes
     rb"\x1f\x8b": gzip.GzipFile,
     rb"\xfd7zXZ\x00": lzma.LZMAFile,
     rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.BZ2File,
@@ -81,7 +80,7 @@ def _tar(path: Path) -> Members:
     with path.open("rb") as file, tarfile.open(fileobj=file, mode="r:") as archive:
 
         def content(member: tarfile.TarInfo) -> Chunks:
-            """tarfile's own reader drops the last bytes before a cut."""
+            """Reads a member directly, since tarfile's own reader drops the last bytes before a cut."""
             if member.issparse():
                 raise UnsupportedError("it is stored as a sparse file; unpack it first")
             file.seek(member.offset_data)
@@ -114,7 +113,7 @@ def _zip(path: Path) -> Members:
 
 
 def _zip_without_index(path: Path) -> Members:
-    """The index is at the end, so a zip that was cut short has none."""
+    """Reads a zip from its start. The index is at the end, so one that was cut short has none."""
     from stream_unzip import stream_unzip  # It loads a cryptography library, which a whole archive can do without.
 
     with path.open("rb") as file:

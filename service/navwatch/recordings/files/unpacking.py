@@ -14,11 +14,10 @@ from navwatch.recordings.reading import HEAD, Reading
 
 from . import packing, workbooks
 
-MAX_GROWTH = 200
-"""Times the packed size. Logs shrink by a factor of 3 to 30."""
-ALWAYS_ALLOWED_BYTES = 128 << 20
-MAX_FILES = 10_000
-MAX_LAYERS = 4
+MAX_GROWTH = 200  # times the packed size. Logs shrink by a factor of 3 to 30
+ALWAYS_ALLOWED_BYTES = 128 << 20  # unpacked, however small the file
+MAX_FILES = 10_000  # in one packed file
+MAX_LAYERS = 4  # of packing within packing
 _NOTHING_LEFT = "it is cut short or damaged before its data begins"
 
 
@@ -43,12 +42,12 @@ def peek(reading: Reading) -> bytes:
 
 
 def is_hidden(name: str) -> bool:
-    """Such as the `._` twin that macOS packs beside each file."""
+    """Whether any part of a path is hidden, such as the `._` twin that macOS packs beside each file."""
     return any(part.startswith((".", "__MACOSX")) and part != ".." for part in PurePosixPath(name).parts)
 
 
 def spool(reading: Reading, pipe: io.BufferedIOBase, scratch: Path) -> Reading:
-    """A pipe's content as a file, since readers seek."""
+    """Copies a pipe's content to a file, since readers seek."""
     try:
         return _Unpacker(scratch).copy(reading, packing.chunks(pipe), reading.name)
     except _BoundError as error:
@@ -68,7 +67,7 @@ def unpack(reading: Reading, scratch: Path) -> list[Reading]:
 class _Unpacker:
     def __init__(self, scratch: Path, most_bytes: int | None = None) -> None:
         self.folder = Path(tempfile.mkdtemp(dir=scratch))
-        self.room = shutil.disk_usage(scratch).free // 2
+        self.room = shutil.disk_usage(scratch).free // 2  # bytes
         self.most_bytes = most_bytes
         self.written = self.files = 0
 
@@ -108,6 +107,7 @@ class _Unpacker:
         return found
 
     def copy(self, outer: Reading, content: packing.Chunks, name: str) -> Reading:
+        """Writes content to a new file. What comes before a cut is kept, with a warning."""
         self.files += 1
         if self.files > MAX_FILES:
             raise _BoundError(f"it holds more than {MAX_FILES} files; unpack it first")

@@ -13,8 +13,7 @@ import python_calamine
 
 from . import packing
 
-OLD_OFFICE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"
-"""The container of xls files and locked workbooks, and of much else."""
+OLD_OFFICE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # begins xls files and locked workbooks, and much else
 
 
 def is_workbook(path: Path, head: bytes) -> bool:
@@ -39,7 +38,7 @@ def unpacked_size(path: Path) -> int:
 
 
 def sheets(path: Path) -> packing.Members:
-    """Those that are not empty. A line's number is its row's."""
+    """The name and CSV text of each sheet that is not empty. A line's number is its row's."""
     try:
         with path.open("rb") as file, python_calamine.CalamineWorkbook.from_filelike(file) as book:
             for name in book.sheet_names:

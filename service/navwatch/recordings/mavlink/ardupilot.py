@@ -8,7 +8,6 @@ import numpy as np
 
 from navwatch.compiled.jit import Array
 from navwatch.recordings.ardupilot.sources import GATE_RATIO_SOURCE, SAMPLE_SPACING
-from navwatch.recordings.autopilot import series
 
 from . import imus
 from .bias import STARTUP_TIME, WatchedBias
@@ -16,26 +15,22 @@ from .clock import Tick
 from .frames import Frame
 from .vehicle import TIMED_MESSAGES, Listener, Vehicle
 
-_BIAS_SIGMA = 6e-4
-"""Of the bias estimate in rad/s: what real copters log in flight."""
-_BIAS_Q = 1e-3**2 * 0.0125
-"""From the default EK3_GBIAS_P_NSE, and the filter's step."""
-_MIN_ESTIMATE_PERIOD = 0.9
-"""The least seconds between estimates, so that every rate of telemetry gets the same tests."""
-_RATIO_FIELDS = {
+_BIAS_SIGMA = 6e-4  # rad/s; assumed of the bias estimate. It is what real copters log in flight
+_BIAS_Q = 1e-3**2 * 0.0125  # (rad/s)^2/s; the default EK3_GBIAS_P_NSE squared, times the filter step
+_MIN_ESTIMATE_PERIOD = 0.9  # s; so that every rate of telemetry gets the same tests
+_RATIO_FIELDS = {  # of EKF_STATUS_REPORT. Despite their names, they are the roots of test ratios
     "gnss_vel": "velocity_variance",
     "gnss_pos": "pos_horiz_variance",
     "baro": "pos_vert_variance",
     "mag": "compass_variance",
     "airspeed": "airspeed_variance",
 }
-NEEDED = {
+NEEDED = {  # by message: its SRn_ stream, and what is lost without it
     "AHRS": ("EXTRA3", "gyro drift is NOT tested"),
     "EKF_STATUS_REPORT": ("EXTRA3", "the aids are NOT tested"),
     "SYSTEM_TIME": ("EXTRA3", "nothing has a time, or is tested"),
     "RAW_IMU": ("RAW_SENS", "a drifting gyro is hard to tell from a bad aid"),
 }
-"""Each message's stream, and what is lost without it."""
 _ASSUMPTIONS = (
     f"Telemetry has no variances, so the gyro's sigma is assumed to be {_BIAS_SIGMA * 1000:g} mrad/s. "
     "Only the primary core is seen, and its aids only by their gate ratios."
@@ -43,12 +38,11 @@ _ASSUMPTIONS = (
 
 _NEW_PRIMARY = re.compile(r"(?:EKF\d lane switch |EKF primary changed:)(\d)")
 _ESTIMATOR = re.compile(r"AHRS: (\w+) active")
-_ATTITUDE, _NAVIGATING, _UNINITIALISED = 1, 1 | 2 | 16, 1024
-"""Of the filter's flags."""
-_COMPASS = 4
-"""Of SYS_STATUS."""
-_DCM_TIMEOUT = 10.0
-"""Seconds of full navigation after which the filter must be back in use, though the text that says so was lost."""
+_ATTITUDE = 1  # EKF_STATUS_REPORT.flags: EKF_ATTITUDE
+_NAVIGATING = 1 | 2 | 16  # the same, with EKF_VELOCITY_HORIZ and EKF_POS_HORIZ_ABS
+_UNINITIALISED = 1024  # EKF_UNINITIALIZED
+_COMPASS = 4  # MAV_SYS_STATUS_SENSOR_3D_MAG
+_DCM_TIMEOUT = 10.0  # s of full navigation after which the filter must be back in use, though that text was lost
 
 
 class ArduPilot(Vehicle):
@@ -62,14 +56,12 @@ class ArduPilot(Vehicle):
     def _begin(self) -> None:
         self._imus = imus.RawGyros()
         self._bias = WatchedBias(self._imus)
-        self._waiting: dict[str, Frame] = {}
-        """AHRS and EKF_STATUS_REPORT have no time, and take the next that comes."""
-        self._x: Array | None = None
+        self._waiting: dict[str, Frame] = {}  # AHRS and EKF_STATUS_REPORT have no time, and take the next that comes
+        self._x: Array | None = None  # rad/s; the primary core's gyro bias, which is minus AHRS.omegaI
         self._flags = 0
-        self._fallback: float | None = None
-        """If the estimate is not the filter's: the last time at which that was known."""
+        self._fallback: float | None = None  # s; when the estimate was last known to be DCM's, and not the filter's
         self._compass_bad = self._compass_flagged = False
-        self._estimated = -math.inf
+        self._estimated = -math.inf  # s; when an epoch last had an estimate
 
     def missing(self) -> list[str]:
         """The messages that it could use and is not getting. It may have no second or third IMU."""
@@ -114,6 +106,7 @@ class ArduPilot(Vehicle):
         self._epoch(t, fields)
 
     def _ratios(self, t: float, report: Frame) -> dict[str, Any]:
+        """Follows the filter's flags, and gives the gate ratios as innovations once it is armed or has started up."""
         self._flags = flags = report.flags
         # A fault can take a running filter's attitude flag down, and that is no reason to forget its past.
         if flags & _UNINITIALISED or (self._bias.waiting and not flags & _ATTITUDE):
@@ -154,14 +147,9 @@ class ArduPilot(Vehicle):
         if bias.watched != bias.core and not bias.waiting:
             left = f"The autopilot has left IMU{bias.watched + 1}, which is still watched through core {bias.core}."
             notes = [*notes, f"{left} That core's own gyro is NOT tested meanwhile."]
-        model = {
-            "vehicle": self.name,
-            "rate": round(1 / SAMPLE_SPACING),
-            "states": series.GYRO_STATES,
-            "sensors": {"gyro": series.gyro_sensor(_BIAS_Q)},
-            "sources": {name: self._sources[name] for name in _RATIO_FIELDS if name in self._sources},
-            "devices": {"gyro": f"IMU{bias.watched + 1}"},
-        }
+        model = self._gyro_model(round(1 / SAMPLE_SPACING), _BIAS_Q)
+        model["sources"] = {name: self._sources[name] for name in _RATIO_FIELDS if name in self._sources}
+        model["devices"] = {"gyro": f"IMU{bias.watched + 1}"}
         self._model(self.name, model, [*notes, _ASSUMPTIONS])
 
     def _problems(self) -> list[str]:

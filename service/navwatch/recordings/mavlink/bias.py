@@ -8,26 +8,21 @@ from navwatch.compiled.jit import Array
 
 from .imus import MOVED_RATE, RawGyros
 
-STARTUP_TIME = 40.0
-"""Seconds for which a new filter's estimate swings: by 30 mrad/s, and with a pause at the far end."""
-_SETTLING_WINDOW, _SETTLED_RANGE = 8.0, 0.0015
-"""It has settled once it stays within so many rad/s for so many seconds."""
-_MAX_SETTLING_TIME = 60.0
-"""One that has not by then may be moving for a reason, and is watched all the same."""
-_MIN_BIAS_JUMP = 0.0025
-"""A smaller change of the estimate, in rad/s, raises no alarm."""
-_HANDOVER_TIME = 8.0
-"""Seconds after a change of core in which the raw gyros may show that the old core's was the cause."""
-_REPEAT_WINDOW = 5.0
-"""One change of core is announced twice, and may have been seen before that."""
+STARTUP_TIME = 40.0  # s; how long a new filter's estimate swings: by 30 mrad/s, with a pause at the far end
+_SETTLING_WINDOW = 8.0  # s; the estimate has settled once it stays within the range below for this long
+_SETTLED_RANGE = 0.0015  # rad/s
+_MAX_SETTLING_TIME = 60.0  # s; one that has not by then may be moving for a reason, and is watched all the same
+_MIN_BIAS_JUMP = 0.0025  # rad/s; a smaller change of the estimate raises no alarm
+_HANDOVER_TIME = 8.0  # s after a change of core, in which the raw gyros may show that the old core's gyro was bad
+_REPEAT_WINDOW = 5.0  # s; one change of core is announced twice, and may have been seen before that
 
 
 class Settling:
+    """Waits for one core's bias estimate to settle, by a heuristic."""
+
     def __init__(self, started: float) -> None:
-        self.started = started
-        """When the filter began."""
-        self.normal: Array | None = None
-        """The estimate on which it settled."""
+        self.started = started  # s; when the filter began
+        self.normal: Array | None = None  # rad/s; the estimate on which it settled
         self._since: float | None = None
         self._recent: deque[tuple[float, Array]] = deque(maxlen=1000)
 
@@ -45,24 +40,22 @@ class Settling:
 
 
 class WatchedBias:
-    """Core n is taken to use IMU n + 1, and the first to be primary until something says otherwise.
+    """Chooses the gyro to test, and gives its bias. Core n is taken to use IMU n + 1, and core 0 to start as primary.
 
     A bad gyro makes the autopilot leave its core, often before that core's estimate has moved far. So if the raw gyros
     have parted, the old one stays under watch: its bias is the new core's estimate plus the difference between them.
     """
 
     def __init__(self, imus: RawGyros) -> None:
-        self.core = self.watched = 0
-        """The primary, and the core whose gyro is being tested."""
-        self.restarted = False
-        """The references must start again, though the gyro is the same."""
+        self.core = 0  # the primary
+        self.watched = 0  # the core whose gyro is being tested
+        self.restarted = False  # the references must start again, though the gyro is the same
         self.settling = Settling(0.0)
         self._imus = imus
-        self._changed = -_REPEAT_WINDOW
+        self._changed = -_REPEAT_WINDOW  # s; when the primary last changed
         self._last: Array | None = None
-        self._old_normal: Array | None = None
-        """The old core's normal, while its gyro is watched through another core."""
-        self._faulty = False
+        self._old_normal: Array | None = None  # rad/s; where the old core settled, while watched through another
+        self._faulty = False  # the gyro that was left has plainly moved
 
     @property
     def waiting(self) -> bool:
@@ -101,7 +94,7 @@ class WatchedBias:
         return None if self.waiting else x
 
     def _unannounced(self, x: Array) -> int | None:
-        """The text that names a new primary can be lost. Then the estimate leaps by what the two gyros differ."""
+        """Finds a new primary whose text was lost: the estimate then jumps by what the two gyros differ."""
         if self._last is None or self.waiting or not (size := np.linalg.norm(leap := x - self._last)) > _MIN_BIAS_JUMP:
             return None
         for imu in self._imus.gyros():
@@ -110,6 +103,7 @@ class WatchedBias:
         return None
 
     def _through_primary(self, t: float, x: Array, normal: Array) -> Array | None:
+        """The old gyro's bias, as x + (old gyro - primary's gyro), for as long as that shows it to be faulty."""
         share, offset = 0.5 if self._faulty else 1.0, self._imus.offset(self.watched, self.core, periods=3)
         parted = self.watched in self._imus.gyros() and self._imus.has_moved(self.watched, self.core, share)
         self._faulty = bool(parted and offset is not None and np.abs(x + offset - normal).max() > share * MOVED_RATE)

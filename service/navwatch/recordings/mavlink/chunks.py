@@ -10,31 +10,28 @@ from navwatch.recordings.reading import Message
 
 from .frames import Frame
 
-_SEQUENCE_WRAP = 1 << 16
-_MAX_LATE_CHUNKS = 256
-"""A chunk up to this far behind is a repeat, or has been overtaken. One further behind follows a long gap."""
-_LOSS_WINDOW = 1000
-"""The share that is lost is taken over this many chunks, or about seven seconds."""
-_NO_MESSAGE = 255
+_SEQUENCE_WRAP = 1 << 16  # of LOGGING_DATA.sequence
+_MAX_LATE_CHUNKS = 256  # one up to this far behind is a repeat, or was overtaken. One further behind follows a long gap
+_LOSS_WINDOW = 1000  # chunks over which the loss is measured: about seven seconds
 
 
 class Chunks:
     def __init__(self, decoder: Callable[[], LogDecoder]) -> None:
-        self.lost = 0
-        self.loss = 0.0
-        """The share of the last block that was lost."""
+        self.lost = 0  # chunks, in all
+        self.loss = 0.0  # the share of the last window that was lost
         self._new = decoder
         self._decoder: LogDecoder | None = None
-        self._next, self._adrift = 0, False
-        self._window = [0, 0]
+        self._next = 0  # the sequence number that is due
+        self._adrift = False  # no message has started since a gap
+        self._window = [0, 0]  # the chunks lost and received in this window
 
     @property
     def decoding(self) -> bool:
-        """The header is sent once, and nothing can be read without it."""
+        """Whether a stream's header has come. It is sent once, and nothing can be read without it."""
         return self._decoder is not None
 
     def take(self, chunk: Frame) -> list[Message]:
-        """Raises InputError if the log cannot be monitored."""
+        """Decodes a chunk. Raises InputError if the log cannot be monitored."""
         data, messages = bytes(chunk.data[: chunk.length]), []
         if chunk.sequence == 0 and data.startswith(MAGIC) and not (self.decoding and self._next == 1):
             with contextlib.suppress(InputError):  # The last stream may have ended before its data began.
@@ -46,7 +43,7 @@ class Chunks:
         self._next = (chunk.sequence + 1) % _SEQUENCE_WRAP
         self._count(missed)
         if missed or self._adrift:
-            self._adrift = chunk.first_message_offset == _NO_MESSAGE or chunk.first_message_offset >= len(data)
+            self._adrift = chunk.first_message_offset >= len(data)  # It is 255 if no message starts in the chunk.
             if self._adrift:
                 return messages
             self._decoder.skip()
@@ -54,7 +51,7 @@ class Chunks:
         return messages + self._decoder.feed(data)
 
     def finish(self) -> list[Message]:
-        """The stream has ended. To do so inside a message is no damage."""
+        """Ends the stream, and gives what was held back. To end inside a message is no damage."""
         decoder, self._decoder = self._decoder, None
         if decoder is None:
             return []
@@ -65,7 +62,7 @@ class Chunks:
         self._decoder = None
 
     def _count(self, missed: int) -> None:
-        """One outage counts for little, since it says nothing of the link's speed."""
+        """Measures the loss. One outage counts for little, since it says nothing of the link's speed."""
         self.lost += missed
         lost, came = self._window[0] + min(missed, _LOSS_WINDOW // 20), self._window[1] + 1
         self._window = [lost, came]

@@ -4,17 +4,15 @@ from typing import Literal
 
 Tick = Literal["next", "gap", "reboot"]
 
-MAX_TIME_STEP = 2.5
-"""Seconds. Telemetry at 1 Hz may lose a message and still have no gap."""
-_MAX_TIME_JUMP = 5.0
-"""A time further than this from the last is believed only once another follows on from it."""
+MAX_TIME_STEP = 2.5  # s; a longer one is a gap. Telemetry at 1 Hz may lose a message and still have none
+_MAX_TIME_JUMP = 5.0  # s; a time further than this from the last is believed only once another follows on from it
 
 
 class BootClock:
     def __init__(self) -> None:
-        self.t: float | None = None
-        self._heard = 0.0
-        self._doubted: float | None = None
+        self.t: float | None = None  # s since boot
+        self._heard = 0.0  # s; the listener's time of that
+        self._doubted: float | None = None  # s; a time beyond a jump that is not yet believed
 
     def take(self, t: float, now: float) -> Tick | None:
         """How the time has moved on, if it has. `now` is the listener's own, in seconds from any origin."""

@@ -10,8 +10,7 @@ from typing import Any
 
 from navwatch.errors import require
 
-Frame = Any
-"""One of pymavlink's messages. Its classes are generated, and have no types."""
+Frame = Any  # one of pymavlink's messages. Its classes are generated, and have no types
 
 WANTED = (
     *("HEARTBEAT", "STATUSTEXT", "SYS_STATUS", "EXTENDED_SYS_STATE", "COMMAND_ACK"),
@@ -19,9 +18,10 @@ WANTED = (
     *("AHRS", "EKF_STATUS_REPORT", "RAW_IMU", "SCALED_IMU2", "SCALED_IMU3"),
     *("LOGGING_DATA", "LOGGING_DATA_ACKED"),
 )
-V1, V2 = 0xFE, 0xFD
+V1, V2 = 0xFE, 0xFD  # the first byte of a frame, by version of MAVLink
 _START = re.compile(b"[\xfd\xfe]")
-_V1_OVERHEAD_BYTES, _SIGNATURE_BYTES = 8, 13
+_V1_OVERHEAD_BYTES = 8  # its header and checksum
+_SIGNATURE_BYTES = 13  # at the end of a signed frame
 _V2_HEADER_BYTES = 10
 
 
@@ -35,19 +35,18 @@ def message_id(name: str) -> int:
 
 
 def frame_size(data: bytes, at: int) -> int:
-    """As its first three bytes claim."""
+    """The length in bytes of the frame that starts there, as its first three bytes claim."""
     if data[at] == V1:
         return _V1_OVERHEAD_BYTES + data[at + 1]
     return _V2_HEADER_BYTES + data[at + 1] + 2 + _SIGNATURE_BYTES * (data[at + 2] & 1)
 
 
 class Frames:
-    """Only a frame with a right checksum counts. After anything else the search goes on from the next byte."""
+    """Splits a stream into frames with a right checksum. After anything else the search goes on from the next byte."""
 
     def __init__(self, lead: int = 0) -> None:
         """`lead` is the number of bytes that come before each frame."""
-        self.sound = 0
-        """The number of frames, wanted or not."""
+        self.sound = 0  # the count of good frames, wanted or not
         self._lead, self._rest = lead, b""
         self._kinds, self._codec = dialect().mavlink_map, dialect().MAVLink(None)
         self._wanted = {message_id(name) for name in WANTED}

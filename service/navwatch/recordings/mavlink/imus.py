@@ -8,31 +8,27 @@ from navwatch.compiled.jit import Array
 
 from .frames import Frame
 
-MESSAGES = ("RAW_IMU", "SCALED_IMU2", "SCALED_IMU3")
-_MIN_DIFFERENCE_PERIOD = 0.9
-"""The least seconds between differences."""
-_MAX_SKEW = 0.05
-"""Readings further apart than this differ by the vehicle's motion."""
-_GYRO_TIMEOUT = 10.0
-_PERIODS_KEPT = 20
-MOVED_RATE, _MOVED_SIGMAS = 0.01, 5.0
-"""A gyro has plainly moved by so many rad/s, and sigmas of one difference."""
-_TIME_WRAP = 2**32 / 1e6
-_MIN_MISMATCH = 0.005
+MESSAGES = ("RAW_IMU", "SCALED_IMU2", "SCALED_IMU3")  # by IMU
+_MIN_DIFFERENCE_PERIOD = 0.9  # s
+_MAX_SKEW = 0.05  # s; readings further apart than this differ by the vehicle's motion
+_GYRO_TIMEOUT = 10.0  # s; a gyro that is silent for this long is no longer waited for
+_PERIODS_KEPT = 20  # both the first and the latest
+MOVED_RATE = 0.01  # rad/s; a gyro has plainly moved if by more than this, and by more than the sigmas below
+_MOVED_SIGMAS = 5.0  # of one difference
+_TIME_WRAP = 2**32 / 1e6  # s; of RAW_IMU.time_usec, in older firmware
+_MIN_MISMATCH = 0.005  # rad/s; between a gyro and ATTITUDE's rates, to show that they are not its own
 
 
 class RawGyros:
     def __init__(self) -> None:
-        self._latest: dict[int, tuple[float, Array]] = {}
-        self._samples: dict[int, list[Array]] = {}
-        self._heard: dict[int, float] = {}
+        self._latest: dict[int, tuple[float, Array]] = {}  # by IMU, the time and rates of its last reading
+        self._samples: dict[int, list[Array]] = {}  # rad/s; this period's readings, less the first gyro's
+        self._heard: dict[int, float] = {}  # s; by IMU, when it was last compared
         self._t = -_MIN_DIFFERENCE_PERIOD
-        self._rows: deque[dict[int, Array]] = deque(maxlen=_PERIODS_KEPT)
-        """For each period, each gyro's mean less the first gyro's."""
-        self._first: list[dict[int, Array]] = []
-        self._flown: Array | None = None
-        self._mismatch: dict[int, Array] = {}
-        """Each gyro's running mean less the rates that the autopilot is flying by."""
+        self._rows: deque[dict[int, Array]] = deque(maxlen=_PERIODS_KEPT)  # rad/s; each period's means of those
+        self._first: list[dict[int, Array]] = []  # the same, of the first periods
+        self._flown: Array | None = None  # rad/s; the raw rates that the autopilot is flying by
+        self._mismatch: dict[int, Array] = {}  # rad/s; each gyro's running mean less those
 
     def take(self, imu: int, frame: Frame) -> None:
         if not (frame.xacc or frame.yacc or frame.zacc):  # The message is sent for a compass alone, too.
@@ -50,7 +46,7 @@ class RawGyros:
                     samples.append(rates - first)
 
     def close_period(self, t: float) -> bool:
-        """Whether there is a new difference. Each gyro has its own offset, so none may be left out of just one."""
+        """Ends the period if it is due, and says so. Each gyro has its own offset, so it waits for all of them."""
         fresh = {imu: samples for imu, samples in self._samples.items() if samples}
         self._heard = {imu: at for imu, at in self._heard.items() if t - at < _GYRO_TIMEOUT} | dict.fromkeys(fresh, t)
         if t - self._t < _MIN_DIFFERENCE_PERIOD or not fresh or fresh.keys() != self._heard.keys():
@@ -64,18 +60,18 @@ class RawGyros:
         self._samples = {}
 
     def gyros(self) -> list[int]:
-        """Those that are being compared."""
+        """The IMUs that are being compared."""
         return [0, *self._heard] if self._heard else []
 
     def difference(self, own: int) -> Array | None:
-        """Over the last period: that gyro minus the median of the others."""
+        """That gyro minus the median of the others, over the last period."""
         row = self._rows[-1]
         if own not in row:
             return None
         return np.asarray(row[own] - np.median([rates for imu, rates in row.items() if imu != own], axis=0))
 
     def offset(self, one: int, other: int, periods: int = _PERIODS_KEPT) -> Array | None:
-        """One gyro minus another, lately."""
+        """One gyro minus another: the median over the latest periods."""
         found = _between(list(self._rows)[-periods:], one, other)
         return np.median(found, axis=0) if len(found) else None
 
@@ -89,7 +85,7 @@ class RawGyros:
         return bool((moved > share * np.maximum(MOVED_RATE, _MOVED_SIGMAS * sigma)).any())
 
     def note_rates(self, rates: Array, bias: Array) -> None:
-        """ATTITUDE's rates are those of the primary core's gyro, less its bias."""
+        """Adds the bias back to ATTITUDE's rates, which are those of the primary core's gyro less its bias."""
         self._flown = rates + bias if np.isfinite([rates, bias]).all() else None
 
     def contradict(self, primary: int) -> bool:

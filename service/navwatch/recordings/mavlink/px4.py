@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 from navwatch.errors import InputError
-from navwatch.recordings.autopilot import series
 from navwatch.recordings.px4 import ulog
 from navwatch.recordings.reading import Message
 
@@ -13,9 +12,9 @@ from .clock import Tick
 from .frames import Frame
 from .vehicle import Listener, Vehicle
 
-CHUNKS = ("LOGGING_DATA", "LOGGING_DATA_ACKED")
-_SLOW_LINK_LOSS, _RECOVERED_LINK_LOSS = 0.1, 0.02
-"""Shares of the chunks that are lost."""
+CHUNKS = ("LOGGING_DATA", "LOGGING_DATA_ACKED")  # the messages that carry the log
+_SLOW_LINK_LOSS = 0.1  # share of the chunks lost, above which the link is reported as too slow
+_RECOVERED_LINK_LOSS = 0.02  # and below which that report ends
 FASTER = "It needs about 40 kB/s, and may use 70% of MAV_n_RATE: raise that, on USB, Ethernet or a fast serial port."
 NOT_ASKED = (
     "PX4's telemetry has no gyro bias or variances, so NOTHING is tested. Start navwatch with --px4-log-stream on a "
@@ -25,18 +24,16 @@ _HEADLESS = "Its log stream began before navwatch was listening, and cannot be r
 
 
 class Px4(Vehicle):
-    """Live, a blind node with the vehicle's name says why there is no stream, until the stream's own nodes come."""
+    """Decodes the log stream. Live, a blind node with the vehicle's name says why there is none, until one comes."""
 
     FIRMWARE = "PX4"
 
     def __init__(self, name: str, system: int, component: int, listener: Listener) -> None:
         super().__init__(name, system, component, listener)
         self.chunks = Chunks(self._decoder)
-        self.excuse = NOT_ASKED
-        """Why no stream is coming. Whoever asks for one knows better."""
-        self.unusable = ""
-        """Why the last stream could not be monitored."""
-        self._streamed: dict[str, dict[str, Any]] = {}
+        self.excuse = NOT_ASKED  # why no stream is coming. Whoever asks for one knows better
+        self.unusable = ""  # why the last stream could not be monitored
+        self._streamed: dict[str, dict[str, Any]] = {}  # by node, the stream's models
         self._slow = False
 
     def _decoder(self) -> ulog.Decoder:
@@ -77,7 +74,7 @@ class Px4(Vehicle):
         if self._streamed and self.models.pop(self.name, None):
             self._out.append(Message(self.name, "model", b""))
         elif self.listener.live and not self._streamed:
-            model = {"vehicle": self.name, "rate": 1, "states": series.GYRO_STATES, "sensors": {"gyro": series.gyro_sensor(0)}}
+            model = self._gyro_model(rate=1, q=0)
             self._model(self.name, model, notes or ["Waiting for its log stream; until then NOTHING is tested."])
 
     def _problems(self) -> list[str]:

@@ -10,13 +10,14 @@ from .px4 import Px4
 from .traffic import Traffic
 from .vehicle import Listener
 
-_STAMP_BYTES = 8
-_SEARCH_BYTES, _RUN_RECORDS = 1024, 5
-"""A log whose start is damaged is known by so many records in a row, which begin within so many bytes."""
+_STAMP_BYTES = 8  # before each frame
+_SEARCH_BYTES = 1024  # a log whose start is damaged is known by a run of records that begins within these
+_RUN_RECORDS = 5  # the length of that run
 
 
 def _is_record(head: bytes, at: int) -> bool:
-    return len(head) > at + 2 * _STAMP_BYTES and head[at] == 0 and head[at + 1] < 16 and head[at + _STAMP_BYTES] in (V1, V2)
+    start = head[at : at + 2 * _STAMP_BYTES + 1]
+    return len(start) > 2 * _STAMP_BYTES and start[0] == 0 and start[1] < 16 and start[_STAMP_BYTES] in (V1, V2)
 
 
 def _is_run(head: bytes, at: int) -> bool:

@@ -9,19 +9,19 @@ from .frames import Frame
 from .px4 import Px4
 from .vehicle import Listener, Vehicle
 
-AUTOPILOTS: dict[int, type[Vehicle]] = {3: ArduPilot, 12: Px4}
+AUTOPILOTS: dict[int, type[Vehicle]] = {3: ArduPilot, 12: Px4}  # by MAV_AUTOPILOT
+# MAV_TYPE: trackers, ground stations, computers, gimbals, ADS-B and cameras. Some claim to be an autopilot
 _NOT_VEHICLES = (5, 6, 18, 26, 27, 30)
-"""Of MAV_TYPE: trackers, ground stations, computers, gimbals, ADS-B and cameras. Some claim to be an autopilot."""
 
 
 class Traffic:
     def __init__(self, listener: Listener, stem: str = "uav") -> None:
         """A vehicle's name is the stem and its system id. Only the first gives marks, which have one time axis."""
-        self.vehicles: dict[int, Vehicle] = {}
+        self.vehicles: dict[int, Vehicle] = {}  # by system id
         self._listener, self._stem = listener, stem
 
     def take(self, frame: Frame, now: float) -> list[Message]:
-        """`now` is when it was heard, in seconds from any origin."""
+        """The messages that a frame gives. `now` is when it was heard, in seconds from any origin."""
         messages: list[Message] = []
         vehicle = self.meet(frame, messages)
         return messages + vehicle.take(frame, now) if vehicle else messages
@@ -37,7 +37,7 @@ class Traffic:
         return [message for vehicle in self.vehicles.values() for message in vehicle.finish()]
 
     def _enrol(self, beat: Frame) -> list[Message]:
-        """Another vehicle may take the place of one that had its id. Component 1 is preferred to any other."""
+        """Adds a heartbeat's vehicle, and gives the last messages of any that it replaces. Component 1 is preferred."""
         system, component, kind = beat.get_srcSystem(), beat.get_srcComponent(), AUTOPILOTS.get(beat.autopilot)
         known = self.vehicles.get(system)
         if kind is None or beat.type in _NOT_VEHICLES or not system:

@@ -6,19 +6,23 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from navwatch.errors import require
+from navwatch.recordings.autopilot.series import GYRO_STATES, gyro_sensor
 from navwatch.recordings.reading import Mark, MarkKind, Message, OnMark, Warn, ignore
 
 from .clock import MAX_TIME_STEP, BootClock, Tick
 from .frames import Frame
 
+# those whose time_boot_ms sets the clock. RAW_IMU's time wraps after 71 minutes in older firmware
 TIMED_MESSAGES = ("ATTITUDE", "SYSTEM_TIME", "GLOBAL_POSITION_INT", "SCALED_IMU2")
-"""RAW_IMU's time wraps after 71 minutes in older firmware."""
-_MAX_NOTES, _MAX_NOTE_LENGTH = 8, 300
-_FIRST_WAIT_BEATS, _WAIT_BEATS = 3, 10
-"""Heartbeats after which a message is missing, if it has never come and if it has. They stop when the link does."""
-_ARMED, _WARNING, _ON_GROUND, _TEXT_LENGTH = 128, 4, 1, 50
-_IMPLAUSIBLE_REBOOTS = 3
-"""Reboots within PATIENCE heartbeats. No one vehicle can do that."""
+_MAX_NOTES = 8  # in a model, as the protocol allows
+_MAX_NOTE_LENGTH = 300  # characters, likewise
+_FIRST_WAIT_BEATS = 3  # heartbeats after which a message that has never come is missing
+_WAIT_BEATS = 10  # the same, for one that has. Heartbeats are counted since they stop when the link does
+_ARMED = 128  # MAV_MODE_FLAG_SAFETY_ARMED
+_WARNING = 4  # MAV_SEVERITY_WARNING
+_ON_GROUND = 1  # MAV_LANDED_STATE_ON_GROUND
+_TEXT_LENGTH = 50  # characters in a full STATUSTEXT
+_IMPLAUSIBLE_REBOOTS = 3  # within _WAIT_BEATS heartbeats. No one vehicle can do that
 
 
 @dataclass
@@ -27,34 +31,30 @@ class Listener:
 
     warn: Warn = ignore
     mark: OnMark = ignore
-    live: bool = False
-    boot: int = 0
-    """The epochs' first `boot`."""
-    tell: Callable[[str], None] = ignore
-    """Takes good news."""
+    live: bool = False  # whether it hears a link, and not a file
+    boot: int = 0  # the epochs' first `boot`
+    tell: Callable[[str], None] = ignore  # is given good news
 
 
 class Vehicle:
-    """A subclass gives the model and the epochs."""
+    """One autopilot on a link. A subclass gives the models and the epochs."""
 
     FIRMWARE: ClassVar[str]
 
     def __init__(self, name: str, system: int, component: int, listener: Listener) -> None:
         self.name, self.system, self.component, self.listener = name, system, component, listener
         self.clock, self.boot = BootClock(), listener.boot
-        self.heard = 0.0
-        """The listener's time of its last frame."""
+        self.heard = 0.0  # s; the listener's time of its last frame
         self.armed = self.airborne = False
-        self.models: dict[str, Any] = {}
-        """By node, the last that was given out."""
-        self._out: list[Message] = []
-        self._beats, self._last_beat = 0, -math.inf
-        self._due: dict[str, int] = {}
-        """By message, the count of heartbeats after which it is missing."""
-        self._reboots: list[int] = []
-        self._told: list[str] = []
+        self.models: dict[str, Any] = {}  # by node, the last that was given out
+        self._out: list[Message] = []  # not yet given out
+        self._beats = 0  # the count of heartbeats
+        self._last_beat = -math.inf  # s; the listener's time of the last that counted
+        self._due: dict[str, int] = {}  # by message, the count of heartbeats after which it is missing
+        self._reboots: list[int] = []  # the count of heartbeats at each of the latest
+        self._told: list[str] = []  # the problems that stand
         self._marked: dict[str, str] = {"arming": "disarmed", "flight": "landing"}
-        self._text = ""
+        self._text = ""  # the warning that is being pieced together
         self._seq, self._sent = 0, -MAX_TIME_STEP
 
     @property
@@ -62,6 +62,7 @@ class Vehicle:
         return not (self.armed or self.airborne)
 
     def lacks(self, kind: str) -> bool:
+        """Whether that message is overdue."""
         return self._beats > self._due.get(kind, _FIRST_WAIT_BEATS)
 
     def take(self, frame: Frame, now: float) -> list[Message]:
@@ -83,7 +84,7 @@ class Vehicle:
         return self._drain()
 
     def finish(self) -> list[Message]:
-        """No more will come."""
+        """The last messages, when no more frames will come."""
         return self._drain()
 
     def _take(self, kind: str, frame: Frame) -> None:
@@ -93,7 +94,7 @@ class Vehicle:
         raise NotImplementedError
 
     def _describe(self) -> None:
-        """Bring the models up to date."""
+        """Brings the models up to date."""
         raise NotImplementedError
 
     def _drain(self) -> list[Message]:
@@ -115,13 +116,13 @@ class Vehicle:
             self.listener.mark(Mark(self.clock.t, kind, text))
 
     def _warning(self, frame: Frame) -> None:
-        """A long one comes in pieces, of which the last is not full."""
+        """Marks a warning. A long one comes in pieces, of which the last is not full."""
         self._text = ((self._text if frame.chunk_seq else "") + frame.text)[:_MAX_NOTE_LENGTH]
         if self.clock.t is not None and not (frame.id and len(frame.text) == _TEXT_LENGTH):
             self.listener.mark(Mark(self.clock.t, "warning", self._text.strip()))
 
     def _tell(self, problems: list[str]) -> list[str]:
-        """Warns of those that are new. Returns them all, to be a model's notes."""
+        """Warns of the problems that are new. Returns them all, to be a model's notes."""
         if len(self._reboots) == _IMPLAUSIBLE_REBOOTS and self._beats - self._reboots[0] < _WAIT_BEATS:
             problems = [f"Its time keeps leaping. Two vehicles may share the system id {self.system}.", *problems]
         when = "" if self.listener.live or self.clock.t is None else f", at t = {self.clock.t:.0f} s"
@@ -133,6 +134,9 @@ class Vehicle:
         self._told = problems
         return problems
 
+    def _gyro_model(self, rate: int, q: float) -> dict[str, Any]:
+        return {"vehicle": self.name, "rate": rate, "states": GYRO_STATES, "sensors": {"gyro": gyro_sensor(q)}}
+
     def _model(self, node: str, model: dict[str, Any], notes: list[str]) -> None:
         model = model | {"notes": [note[:_MAX_NOTE_LENGTH] for note in notes[:_MAX_NOTES]]}
         if self.models.get(node) != model:
@@ -140,7 +144,7 @@ class Vehicle:
             self._out.append(Message(node, "model", model))
 
     def _epoch(self, t: float, fields: dict[str, Any]) -> None:
-        """Of the node that has the vehicle's name. With no fields, it only shows that the link is up."""
+        """Sends an epoch of the node that has the vehicle's name. With no fields, it only shows that the link is up."""
         if fields or t - self._sent >= 1:
             # If seq ran on through a gap, the monitor would take that for a step of the clock.
             self._seq += round(t - self._sent) if self._seq and t - self._sent > MAX_TIME_STEP else 1

@@ -1,7 +1,6 @@
 """EKF2's bias estimates, from any of its layouts, in rad/s and m/s^2."""
 
 import math
-from collections.abc import Mapping
 from statistics import median
 from typing import Any
 
@@ -10,27 +9,27 @@ from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import ULogTopic, ULogTopics
 
-_GYRO_VARIANCE_INDEX = {(24, 24): 10, (24, 23): 9, (25, 24): 9}
-"""Where the gyro bias begins in `covariances`, by the lengths of `states` and `covariances`."""
-_BIAS_STATES = [f"states[{i}]" for i in range(10, 16)]
+_GYRO_VARIANCE_INDEX = {(24, 24): 10, (24, 23): 9, (25, 24): 9}  # by lengths of `states` and `covariances`
+_BIAS_STATES = [f"states[{i}]" for i in range(10, 16)]  # the gyro's three, then the accelerometer's
 _COVARIANCES = [f"covariances[{i}]" for i in range(25)]
 _BIAS_RATE_FIELDS = ([f"gyro_bias[{i}]" for i in range(3)], [f"gyro_{axis}_bias" for axis in "xyz"])
 TOPICS = ("estimator_states", "estimator_status")
 FIELDS = {name: {"n_states", *_BIAS_STATES, *_COVARIANCES[9:16]} for name in TOPICS} | {
     name: {*_BIAS_RATE_FIELDS[0], *_BIAS_RATE_FIELDS[1]} for name in ("estimator_sensor_bias", "sensor_bias")
 }
-_STEP_REVIEWS, _STEP_TOLERANCE = (15, 60), 1.1
-"""The step is kept, and with it the gyro's references, unless so many rows' ratios show it out by this factor."""
+_STEP_REVIEWS = (15, 60)  # counts of paired rows at which the filter step is measured again
+_STEP_TOLERANCE = 1.1  # factor by which the step may be out. A new one costs the gyro its references
 
 
 class Biases:
-    def __init__(self, ekf: series.Filter, topics: ULogTopics, parameters: Mapping[str, float]) -> None:
-        self._filter, self._topics, self._parameters = ekf, topics, parameters
-        self._step = 0.0
-        """The filter step, where the bias is in radians per step; 1 where it is in rad/s already."""
-        self._ratios: list[float] = []
+    """Gives one filter its bias estimates. Up to PX4 1.14 they are logged per filter step: bias = state / step."""
+
+    def __init__(self, ekf: series.Filter, topics: ULogTopics) -> None:
+        self._filter, self._topics = ekf, topics
+        self._step = 0.0  # s; the filter step, or 1 where the bias is in rad/s already
+        self._ratios: list[float] = []  # s; measurements of the step
         self._rows, self._t = 0, -math.inf
-        self._last: Row | None = None
+        self._last: Row | None = None  # the row that was last paired
 
     def take(self, topic: ULogTopic, t: float, row: Row) -> None:
         lengths = topic.length("states"), topic.length("covariances")
@@ -56,6 +55,7 @@ class Biases:
         self._filter.estimate(t, x[:n], (P[:3] + accelerometer)[:n])
 
     def _declare(self, dt: float, *, accelerometer: bool = False) -> None:
+        """Declares the sensors as random walks, with q = (the bias noise parameter)^2 * dt."""
         sensors = {"gyro": series.gyro_sensor(self._setting("EKF2_GYR_B_NOISE", 1e-3) ** 2 * dt)}
         if accelerometer:
             more: dict[str, Any] = {"states": ["accel_x", "accel_y", "accel_z"], "unit": "m/s^2"}
@@ -64,10 +64,11 @@ class Biases:
         self._filter.declare_sensors(sensors)
 
     def _setting(self, name: str, default: float) -> float:
-        value = self._parameters.get(name, default)
+        value = self._topics.parameters.get(name, default)
         return float(value) if 0 <= value < 1e6 else default
 
     def _nominal_step(self) -> float:
+        """The filter step in seconds, from EKF2_PREDICT_US, or else from the firmware's age as its topics show it."""
         if target := self._setting("EKF2_PREDICT_US", 0):
             return max(target / 1e6, 1e-3)
         if not self._topics["ekf2_innovations"].now:
@@ -75,7 +76,7 @@ class Biases:
         return 0.008 if "beta_test_ratio" in self._topics["estimator_status"].layout.fields else 0.012
 
     def _find_step(self, t: float, x: list[float], P: list[float]) -> None:
-        """From the same bias in rad/s, where another topic has that."""
+        """Measures the step as the median ratio of the state to the same bias in rad/s, if another topic has that."""
         topic = self._topics["estimator_sensor_bias"]
         within, self._t = min(abs(t - self._t), 2.0), t  # Or a bias that is settling would be paired too early.
         other = (topic if topic.now else self._topics["sensor_bias"]).nearest(t, within) or {}

@@ -1,35 +1,32 @@
-"""Each of PX4's gyros against the selected one, which alone is logged at full rate."""
+"""Compares each of PX4's gyros with the selected one, which alone is logged at full rate. Rates are in rad/s."""
 
 import bisect
 import cmath
 import itertools
 import math
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from statistics import median
 
-from navwatch.recordings.autopilot.gyros import Gyros, Vector, interpolate, minus
+from navwatch.recordings.autopilot.gyros import Gyros, Vector, minus
 from navwatch.recordings.autopilot.timeline import Row
 
 from .records import Take, TopicLayout
 from .topics import ULogTopics, device, whole
 
 _ANGLE, _MEAN, _RATE = ([f"{name}[{i}]" for i in range(3)] for name in ("delta_angle", "mean_gyro", "gyro_rad"))
-NEEDED = {
+NEEDED = {  # by topic, the fields without which it is of no use
     "vehicle_imu": {"gyro_device_id", "delta_angle_dt", *_ANGLE},
     "vehicle_imu_status": {"gyro_device_id", *_MEAN},
 }
 FIELDS = {name: {"timestamp_sample", *fields} for name, fields in NEEDED.items()}
 FIELDS["estimator_selector_status"] = {"gyro_device_id"}
 
-_STATUS_WINDOW = 0.1
-"""Seconds over which vehicle_imu_status takes its mean."""
-_MAX_INTERPOLATION_GAP = 0.03
-"""A hole this long in sensor_combined is not interpolated over."""
-_KEPT_SAMPLES = 2048
-"""Samples of sensor_combined: two seconds at its fastest."""
-_MEANS_PER_REVIEW, _MEANS_KEPT = 10, 60
-"""A gyro's means are weighed against its samples after every so many, over the last so many."""
+_STATUS_WINDOW = 0.1  # s; over which vehicle_imu_status takes its mean
+_MAX_INTERPOLATION_GAP = 0.03  # s; between samples of sensor_combined
+_KEPT_SAMPLES = 2048  # of sensor_combined: two seconds at its fastest
+_MEANS_PER_REVIEW = 10  # after so many, a gyro's means are weighed against its samples again
+_MEANS_KEPT = 60  # over which they are weighed
 _ZERO = (0.0, 0.0, 0.0)
 
 
@@ -38,17 +35,21 @@ def _centre(values: Collection[Vector]) -> list[float]:
 
 
 def _scatter(values: Collection[Vector]) -> list[float]:
+    """The median absolute deviation on each axis."""
     axes = zip(zip(*values, strict=True), _centre(values), strict=True)
     return [median([abs(value - centre) for value in axis]) for axis, centre in axes]
 
 
 class _Gyro:
-    """Its samples are of some 5 ms, so vibration hardly averages out. Its means are quieter, if they can be used."""
+    """Chooses between one gyro's samples (vehicle_imu) and its means (vehicle_imu_status), by a heuristic.
+
+    A sample spans some 5 ms, so vibration hardly averages out. The means are quieter, if they can be used.
+    """
 
     def __init__(self, offset: Vector) -> None:
-        self.samples: deque[Vector] = deque(maxlen=2 * _MEANS_KEPT)
+        self.samples: deque[Vector] = deque(maxlen=2 * _MEANS_KEPT)  # residuals against the selected gyro
         self.uses_means = False
-        self.correction: Vector | None = None
+        self.correction: Vector | None = None  # the calibration offset that its means still hold
         self._offset, self._count = offset, 0
         self._means: deque[Vector] = deque(maxlen=_MEANS_KEPT)
         self._residuals: deque[Vector] = deque(maxlen=_MEANS_KEPT)
@@ -71,17 +72,16 @@ class _Gyro:
 
 
 class GyroComparison:
-    def __init__(self, vehicle: ULogTopics, parameters: Mapping[str, float]) -> None:
-        self._vehicle, self._parameters = vehicle, parameters
+    def __init__(self, vehicle: ULogTopics) -> None:
+        self._vehicle = vehicle
         self.gyros = Gyros()
-        self.count = 0
-        """Of the IMUs that are logged. With one there is nothing to compare."""
-        self._t: list[float] = []
+        self.count = 0  # of the IMUs that are logged; with one there is nothing to compare
+        self._t: list[float] = []  # s; the middle of each of the selected gyro's samples
         self._rates: list[Vector] = []
-        self._known: dict[int, _Gyro] = {}
+        self._known: dict[int, _Gyro] = {}  # by device id
 
-    def selected_rates(self, layout: TopicLayout) -> Take | None:
-        """For sensor_combined, which is most of a log, and so goes by the shortest way."""
+    def combined_reader(self, layout: TopicLayout) -> Take | None:
+        """Makes the reader of sensor_combined. That topic is most of a log, so it bypasses the timeline."""
         names, fields = layout.select({"timestamp", "gyro_integral_dt", *_RATE})
         if sorted(names) != sorted(["timestamp", "gyro_integral_dt", *_RATE]):
             return None
@@ -102,8 +102,8 @@ class GyroComparison:
         if self.count < 2 or not (dt := row["delta_angle_dt"] / 1e6) > 0:
             return
         number, t = whole(row["gyro_device_id"]), row.get("timestamp_sample", t * 1e6) / 1e6 - dt / 2
-        if (selected_rates := self._selected_at(t)) and (gyro := self._gyro(number)):
-            residual = minus([row[name] / dt for name in _ANGLE], selected_rates)
+        if (selected := self._selected_at(t)) and (gyro := self._gyro(number)):
+            residual = minus([row[name] / dt for name in _ANGLE], selected)
             if number == self._selected():
                 self.gyros.add(number, t, _ZERO)
             elif math.isfinite(sum(residual)):
@@ -115,7 +115,8 @@ class GyroComparison:
         number, mean = whole(row["gyro_device_id"]), [row[name] for name in _MEAN]
         if number == self._selected() or not (gyro := self._known.get(number)):
             return
-        if (selected_rates := self._selected_mean(t - _STATUS_WINDOW, t)) and math.isfinite(sum(residual := minus(mean, selected_rates))):
+        selected = self._selected_mean(t - _STATUS_WINDOW, t)
+        if selected and math.isfinite(sum(residual := minus(mean, selected))):
             if gyro.uses_means:
                 self.gyros.add(number, t, minus(residual, gyro.correction or _ZERO))
             gyro.add_mean(mean, residual)
@@ -133,7 +134,7 @@ class GyroComparison:
 
     def _offset(self, number: int) -> Vector:
         """A gyro's calibration offset, on the body's axes. Zero unless the board is only yawed."""
-        get = self._parameters.get
+        get = self._vehicle.parameters.get
         for i in range(4):
             if get(f"CAL_GYRO{i}_ID") == number:
                 rotation = get(f"CAL_GYRO{i}_ROT", -1)
@@ -145,13 +146,15 @@ class GyroComparison:
         return _ZERO
 
     def _selected_at(self, t: float) -> Vector | None:
+        """The selected gyro's rates at a time, by linear interpolation. None in a gap."""
         times, k = self._t, bisect.bisect_left(self._t, t)
         if not (0 < k < len(times) and 0 < times[k] - times[k - 1] < _MAX_INTERPOLATION_GAP):
             return None
-        return interpolate(self._rates[k - 1], self._rates[k], (t - times[k - 1]) / (times[k] - times[k - 1]))
+        share = (t - times[k - 1]) / (times[k] - times[k - 1])
+        return [a + share * (b - a) for a, b in zip(self._rates[k - 1], self._rates[k], strict=True)]
 
     def _selected_mean(self, start: float, end: float) -> Vector | None:
-        """By the trapezium rule."""
+        """The selected gyro's mean rates between two times, by the trapezium rule. None across a gap."""
         inside = slice(bisect.bisect_left(self._t, start), bisect.bisect_left(self._t, end))
         first, last = self._selected_at(start), self._selected_at(end)
         steps = [b - a for a, b in itertools.pairwise([start, *self._t[inside], end])]

@@ -1,7 +1,6 @@
 """One instance of EKF2: from the rows of its topics to its estimates, innovations and flags."""
 
 import functools
-from collections.abc import Mapping
 
 from navwatch.recordings.autopilot.series import Filter
 from navwatch.recordings.autopilot.timeline import Row
@@ -15,20 +14,18 @@ _STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES)
 
 
 class Instance:
-    def __init__(
-        self, ekf: Filter, topics: ULogTopics, parameters: Mapping[str, float], flags: faults.VehicleFlags, arrivals: SensorArrivals
-    ) -> None:
-        self.filter, self.topics, self._parameters, self._vehicle_flags = ekf, topics, parameters, flags
-        self._biases = biases.Biases(ekf, topics, parameters)
+    def __init__(self, ekf: Filter, topics: ULogTopics, flags: faults.VehicleFlags, arrivals: SensorArrivals) -> None:
+        self.filter, self.topics, self._vehicle_flags = ekf, topics, flags
+        self._biases = biases.Biases(ekf, topics)
         self._pauses = Pauses(ekf, topics, arrivals)
         self._sources = {name: SourceSamples(name) for name in AIDS}
-        self._in_use: set[str] = set()
+        self._in_use: set[str] = set()  # the sources that are being fused
         self._flagged: set[str] = set()
-        self._compass = 0
-        self._seen: dict[str, object] = {}
-        """What each topic last said of flags and devices, which are worked out again only when that changes."""
+        self._compass = 0  # its device id
+        self._seen: dict[str, object] = {}  # by topic, its last flags and devices, so that only a change costs work
 
     def listen(self, topic: ULogTopic) -> None:
+        """Adds the handlers that this topic needs."""
         if topic.name in ("estimator_status", "estimator_status_flags", "estimator_sensor_bias", "sensor_selection"):
             topic.handlers.append(functools.partial(self._take_status, topic.name))
         if topic.name in biases.TOPICS and topic.length("states"):
@@ -49,7 +46,7 @@ class Instance:
             self._refresh(t)
 
     def _refresh(self, t: float) -> None:
-        self._in_use, self._flagged = sources.in_use(self.topics), faults.of_filter(self.topics, self._parameters)
+        self._in_use, self._flagged = sources.in_use(self.topics), faults.of_filter(self.topics)
         self._compass = device(self.topics, "mag")
         for kind, role in ROLES.items():
             if number := device(self.topics, kind):
@@ -57,7 +54,7 @@ class Instance:
         self.flag(t)
 
     def flag(self, t: float) -> None:
-        """The compass is one subject, and so is a receiver that was never fused."""
+        """Passes the flags on, declaring flagged sources as needed. A compass is one subject, as is an unfused GNSS."""
         ekf, flagged = self.filter, self._flagged | self._vehicle_flags.against(self.topics)
         if "mag" in flagged and "mag_heading" in ekf.sources and "mag" not in ekf.sources:
             flagged ^= {"mag", "mag_heading"}
@@ -76,6 +73,7 @@ class Instance:
             self._refresh(t)
 
     def _take_innovations(self, topic: str, places: list[SourceFields], t: float, row: Row) -> None:
+        """Passes on the row's new samples of fused sources. A source's own topic is preferred to a shared one."""
         if not self._seen:
             self._take_status("", t, {})
         variances = row

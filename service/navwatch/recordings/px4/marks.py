@@ -10,10 +10,9 @@ from navwatch.recordings.reading import Mark, OnMark
 from .topics import whole
 
 FIELDS = {"vehicle_status": {"nav_state", "arming_state"}, "vehicle_land_detected": {"landed"}}
-WARNING_LEVEL = 4
-"""The mildest level of a text that is marked, as in syslog."""
+WARNING_LEVEL = 4  # the mildest level of a logged text that is marked, as in syslog
 
-_MODES = {
+_MODES = {  # by vehicle_status.nav_state
     0: "Manual", 1: "Altitude", 2: "Position", 3: "Mission", 4: "Hold", 5: "Return", 10: "Acro", 12: "Descend",
     13: "Termination", 14: "Offboard", 15: "Stabilized", 17: "Takeoff", 18: "Land", 19: "Follow target",
     20: "Precision land", 21: "Orbit", 22: "VTOL takeoff", **{23 + i: f"External {i + 1}" for i in range(8)},
@@ -21,14 +20,13 @@ _MODES = {
 _BEFORE_1_15 = {6: "RC recovery", 7: "Return on link loss", 8: "Land on engine failure", 9: "Land on GPS failure"}
 _BEFORE_1_15 |= {16: "Rattitude"}
 _SINCE_1_15 = {6: "Position slow", 8: "Altitude cruise"}
-_ARMED = 2
+_ARMED = 2  # of vehicle_status.arming_state
 
 
 class Px4Marks:
     def __init__(self, mark: OnMark, timeline: Timeline, info: Mapping[str, Any]) -> None:
         self._mark, self._timeline, self._info = mark, timeline, info
-        self.start = -math.inf
-        """A topic's first row may be from long before the log's start."""
+        self.start = -math.inf  # s; the log's start. A topic's first row may be from long before it
         self._mode: int | None = None
         self._armed = False
         self.landed: bool | None = None
@@ -52,4 +50,5 @@ class Px4Marks:
         self._mark(Mark(self._time(t), "warning", row["text"]))
 
     def _time(self, t: float) -> float:
+        """The time at which to mark a row: no earlier than the log's start, unless that start is implausible."""
         return self.start if t < self.start <= self._timeline.horizon + 5 else t

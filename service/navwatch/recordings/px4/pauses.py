@@ -8,14 +8,13 @@ from navwatch.recordings.autopilot.timeline import Row
 
 from .topics import ULogTopics, whole
 
-_DATA_TOPICS = {
+_DATA_TOPICS = {  # where a source's own data is logged. The others have none, or come and go in any flight
     "baro": "vehicle_air_data",
     "airspeed": "airspeed",
     **dict.fromkeys(["mag", "mag_heading"], "vehicle_magnetometer"),
     **dict.fromkeys(["gnss_pos", "gnss_vel", "gnss_hgt", "gnss_yaw"], "vehicle_gps_position"),
     **dict.fromkeys(["vision_pos", "vision_vel", "vision_hgt", "vision_yaw"], "vehicle_visual_odometry"),
 }
-"""Where a source's own data is logged. The others have none, or come and go with height and speed in any flight."""
 TOPICS = set(_DATA_TOPICS.values())
 FIELDS = {name: set[str]() for name in TOPICS} | {
     "vehicle_magnetometer": {"device_id"},
@@ -23,21 +22,19 @@ FIELDS = {name: set[str]() for name in TOPICS} | {
     "estimator_status": {"gps_check_fail_flags"},
 }
 
-_CHECK_DELAY, _DATA_WINDOW_START, _DATA_WINDOW_END = 1.0, 2.0, 5.0
-"""Seconds after a source's last sample: when a receiver's checks are read, and between which its data must come."""
-_MAX_DROPOUT = 1.0
-"""A dropout of the whole log counts for no more than this."""
-_GATE_NIS = 25.0
-"""A channel's squared innovation over its variance, beyond which PX4's default gates reject it."""
+_CHECK_DELAY = 1.0  # s after a source's last sample, at which its gate and a receiver's checks are read
+_DATA_WINDOW_START = 2.0  # s after it; sensor data from here on shows that the filter stopped by choice
+_DATA_WINDOW_END = 5.0  # s after it; with no such data by then, the source is lost
+_MAX_DROPOUT = 1.0  # s; a dropout of the whole log counts for no more than this
+_GATE_NIS = 25.0  # d^2 / S on one channel, beyond which PX4's default gates of 5 sigmas reject it
 
 
 class SensorArrivals:
     """When the sensors last gave usable data."""
 
     def __init__(self) -> None:
-        self._heard: dict[str, dict[int, float]] = {}
-        """By topic and device."""
-        self._heading = -math.inf
+        self._heard: dict[str, dict[int, float]] = {}  # s; by topic and device id
+        self._heading = -math.inf  # s; when the receiver last gave a heading
 
     def hear(self, topic: str, t: float, row: Row) -> None:
         heard = self._heard.setdefault(topic, {})
@@ -49,7 +46,7 @@ class SensorArrivals:
                 self._heading = t
 
     def latest(self, source: str, compass: int) -> float | None:
-        """None if the source's data is not logged."""
+        """When the source's sensor last gave usable data. None if its data is not logged."""
         if (heard := self._heard.get(_DATA_TOPICS[source])) is None:
             return None
         return self._heading if source == "gnss_yaw" else heard.get(compass, max(heard.values(), default=-math.inf))
@@ -57,15 +54,15 @@ class SensorArrivals:
 
 @dataclass(slots=True)
 class _Silence:
-    entry: dict[str, list[float]]
-    """The sample before it."""
-    lasted: float = 0.0
-    checked: bool = False
-    window_start: float | None = None
-    """The time at which it had lasted _SOON."""
+    entry: dict[str, list[float]]  # the source's last innovation
+    lasted: float = 0.0  # s
+    checked: bool = False  # it is known that the last innovation was not refused
+    window_start: float | None = None  # s; the log time from which sensor data counts
 
 
 class Pauses:
+    """Watches one filter's sources fall silent, and tells it which are paused and not lost. A heuristic."""
+
     def __init__(self, ekf: Filter, topics: ULogTopics, arrivals: SensorArrivals) -> None:
         self._filter, self._topics, self._arrivals = ekf, topics, arrivals
         self._silences: dict[str, _Silence] = {}

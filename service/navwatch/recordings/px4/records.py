@@ -11,39 +11,37 @@ from typing import Any, NamedTuple
 from navwatch.errors import InputError
 
 MAGIC = b"ULog\x01\x12\x35"
-_HEADER_BYTES = 16
-_CODES = {
+_HEADER_BYTES = 16  # the magic, the version and the start time
+_CODES = {  # from ULog's types to those of `struct`
     "int8_t": "b", "uint8_t": "B", "int16_t": "h", "uint16_t": "H", "int32_t": "i", "uint32_t": "I",
     "int64_t": "q", "uint64_t": "Q", "float": "f", "double": "d", "bool": "B", "char": "B",
 }  # fmt: skip
 _SIZES = {kind: struct.calcsize(code) for kind, code in _CODES.items()}
 _FIELD = re.compile(r"(\w+)(?:\[(\d{1,5})\])? (\w+)", re.ASCII)
-_DATA, _KEY_BYTES = ord("D"), 5
-"""A data message begins with its size, its type and the id of its subscription: five bytes that are known ahead."""
-_MAX_TEXT_BYTES, _MAX_OTHER_BYTES = 10_000, 2_000
-_MAX_NAMES, _MAX_NESTING = 8192, 8
+_DATA = ord("D")  # the type of a data message
+_KEY_BYTES = 5  # a data message's size, type and subscription id, all of which are known ahead
+_MAX_TEXT_BYTES = 10_000  # of a format, info or text message; a longer one is taken for damage
+_MAX_OTHER_BYTES = 2_000  # likewise, of any other
+_MAX_NAMES = 8192  # of formats, of parameters and of info keys
+_MAX_NESTING = 8  # of formats within formats
+# how a message begins, from its type on, at which reading can resume after damage
 _LANDMARK = re.compile(rb"D|A[\0-\x0f]..[a-z][a-z_0-9]{2}|F[a-z][a-z_0-9]{4}|P.(?:float|int32)", re.DOTALL)
-_LANDMARK_BYTES = 7
-"""From its type on, how a message begins at which reading can resume after damage."""
-_CLOSING = b"perf_counter_postflight"
-"""The logger writes this as it closes a log. Whatever follows, no flight is lost."""
+_LANDMARK_BYTES = 7  # the longest match of that
+_CLOSING = b"perf_counter_postflight"  # the logger writes this as it closes a log, so no later cut loses any flight
 
-Take = Callable[[bytes, int], None]
-"""Is given a buffer, and where in it a message's fields begin."""
+Take = Callable[[bytes, int], None]  # is given a buffer, and where in it a message's fields begin
 
 
 class ULogField(NamedTuple):
-    offset: int
-    kind: str
-    length: int
-    """0 unless it is an array."""
+    offset: int  # bytes
+    kind: str  # its type, such as `float`
+    length: int  # 0 unless it is an array
 
 
 class TopicLayout(NamedTuple):
     fields: dict[str, ULogField]
-    logged: int
-    size: int
-    """With the padding at its end, which is usually not logged."""
+    logged: int  # bytes, without the padding at its end, which is usually not logged
+    size: int  # bytes, with that padding
 
     def select(self, wanted: Container[str]) -> tuple[list[str], struct.Struct]:
         """The numbers that are wanted, as `name` or `name[i]`, and how to unpack only those."""
@@ -64,20 +62,18 @@ class ULogParser:
         subscribe: Callable[[str, int, TopicLayout], Take | None],
         say: Callable[[float, int, str], None],
     ) -> None:
-        """These are told the log's start, each topic and its `multi_id`, and each text with its time and level."""
+        """The callbacks get the log's start, each topic with its `multi_id`, and each text with its time and level."""
         self._begin, self._subscribe, self._say = begin, subscribe, say
-        self.parameters: dict[str, float] = {}
-        """The first value of each."""
+        self.parameters: dict[str, float] = {}  # the first value of each
         self.info: dict[str, Any] = {}
         self.damaged = self.has_data = False
         self._formats: dict[str, str] = {}
         self._layouts: dict[str, TopicLayout | None] = {}
         self._subscriptions: dict[int, tuple[TopicLayout, Take | None] | None] = {}
-        self._known: dict[bytes, tuple[int, Take | None]] = {}
-        """By its first bytes: the length of a data message, and who wants it."""
-        self._rest, self._offset = b"", 0
-        """What is not yet read, and where in the log that begins."""
-        self._appended: list[int] = []
+        self._known: dict[bytes, tuple[int, Take | None]] = {}  # by a data message's key: its length and reader
+        self._rest = b""  # what is not yet read
+        self._offset = 0  # bytes; where in the log that begins
+        self._appended: list[int] = []  # bytes; where in the log each crash dump begins
         self._lost = self._closed = self._skipped = False
 
     @property
@@ -111,7 +107,7 @@ class ULogParser:
         self._rest, self._lost, self._skipped = b"", False, True
 
     def _read(self, data: bytes, at: int, end: int) -> int:
-        """Returns how far it came."""
+        """Reads the whole messages between those offsets, and returns how far it came."""
         known = self._known.get
         while at + _KEY_BYTES <= end:
             if self._lost:
@@ -139,6 +135,7 @@ class ULogParser:
         return at
 
     def _search(self, data: bytes, at: int, end: int) -> int:
+        """After damage, finds the offset of the next landmark, or else that from which to search again."""
         last = end - _LANDMARK_BYTES - 2
         while (match := _LANDMARK.search(data, at + 2, end)) and (start := match.start() - 2) <= last:
             if data[start + 2] != _DATA or data[start : start + _KEY_BYTES] in self._known:
@@ -148,6 +145,7 @@ class ULogParser:
         return max(at, last + 1)
 
     def _is_plausible(self, data: bytes, at: int, size: int, kind: int) -> bool:
+        """Whether a message of that size and type can begin here. Learns the key of a data message that can."""
         if kind == _DATA and (subscription := self._subscriptions.get(data[at + 3] | data[at + 4] << 8)):
             layout, take = subscription
             if fits := layout.logged <= size - 2 <= layout.size:
@@ -158,7 +156,7 @@ class ULogParser:
         return ord("A") <= kind <= ord("Z") and 0 < size <= (_MAX_TEXT_BYTES if kind in b"FIMLC" else _MAX_OTHER_BYTES)
 
     def _read_other(self, kind: str, body: bytes) -> bool:
-        """False if the message is damaged, and so its size may be too."""
+        """Handles a message that no subscription reads. False if it is damaged, and so its size may be too."""
         try:
             if kind in "IP":
                 self._read_value(kind, body)

@@ -17,8 +17,8 @@ from .topics import ULogTopic, ULogTopics, device
 
 _PARTS = [part.FIELDS for part in (biases, faults, imus, marks, pauses, sources, topics)]
 _FIELDS = {name: {"timestamp"}.union(*(fields.get(name, ()) for fields in _PARTS)) for part in _PARTS for name in part}
-_FILTER_TOPICS = ("estimator_", "ekf2_", "sensor_selection")
-_MAX_INSTANCES = 16
+_FILTER_TOPICS = ("estimator_", "ekf2_", "sensor_selection")  # how their names begin
+_MAX_INSTANCES = 16  # a higher `multi_id` is ignored
 
 
 def recognises(head: bytes) -> bool:
@@ -33,10 +33,10 @@ class Decoder(LogDecoder):
     def __init__(self, warn: Warn = ignore, mark: OnMark = ignore, vehicle: str | None = None) -> None:
         super().__init__(warn, vehicle)
         self._parser: ULogParser = ULogParser(self._begin, self._subscribe, self._take_text)
-        self._log: dict[int, ULogTopics] = defaultdict(ULogTopics)
+        self._log: dict[int, ULogTopics] = defaultdict(lambda: ULogTopics(self._parser.parameters))  # by `multi_id`
         self._instances: dict[int, Instance] = {}
         self._flags, self._arrivals = faults.VehicleFlags(self._log[0]), pauses.SensorArrivals()
-        self._imus = imus.GyroComparison(self._log[0], self._parser.parameters)
+        self._imus = imus.GyroComparison(self._log[0])
         self._marks, self._texts = marks.Px4Marks(mark, self._timeline, self._parser.info), RecordStream(leads=False)
         self._texts.handlers.append(self._marks.text)
 
@@ -85,8 +85,9 @@ class Decoder(LogDecoder):
         self._messages += self._due(now)
 
     def _subscribe(self, name: str, number: int, layout: TopicLayout) -> Take | None:
+        """Makes the reader that puts a topic's rows on the timeline. None for a topic that is not needed."""
         if name == "sensor_combined" and not number:
-            return self._imus.selected_rates(layout)
+            return self._imus.combined_reader(layout)
         if name not in _FIELDS or number >= _MAX_INSTANCES:
             return None
         names, fields = layout.select(_FIELDS[name])
@@ -134,7 +135,7 @@ class Decoder(LogDecoder):
             model = {"vehicle": vehicle, "conservative": True}
             ekf = self._add_filter(number, "ekf", lambda a, b: gyros.difference(device(own, "gyro"), a, b), **model)
             ekf.witnesses.at_rest = self._marks.landed
-            self._instances[number] = Instance(ekf, own, self._parser.parameters, self._flags, self._arrivals)
+            self._instances[number] = Instance(ekf, own, self._flags, self._arrivals)
         return self._instances[number]
 
     def _take_flags(self, hear: Callable[[Row], bool], t: float, row: Row) -> None:

@@ -5,16 +5,16 @@ import re
 _EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-"}
 _OTHER_MARK = {".": ",", ",": "."}
 _WORDS = {"true": 1.0, "false": 0.0}
-_SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")
-_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-"""1,234 and 1.234 are each a thousand times larger in one locale than in the other."""
-_GROUPED = {
+_SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")  # that group thousands
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 and 1.234 differ a thousandfold between locales
+_GROUPED = {  # by decimal mark, a number with its thousands grouped
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 
 
 def _normalised(cell: str) -> str:
+    """The cell without spaces and quotes, with a plain minus, and with `e` for Fortran's `d`."""
     cell = _SPACES.sub("", cell.strip().strip("'\u200b").replace("\u2212", "-"))
     return re.sub(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", cell)
 
@@ -31,7 +31,7 @@ def decimal_mark(cell: str) -> str | None:
 
 
 def number(cell: str, decimal: str, *, stated: bool = False) -> float | None:
-    """None for an empty cell. Raises ValueError with the end of a sentence about the cell.
+    """A cell's number, or None if it is empty. Raises ValueError with the end of a sentence about the cell.
 
     1,234 in a table of decimal points is taken as thousands only if the mapping has `stated` the decimal mark.
     """

@@ -15,17 +15,16 @@ from . import cells, times
 from .mapping import TableMapping, column_number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
-_SEARCHED_LINES = 200
+_SEARCHED_LINES = 200  # within which the header, or the first row, must come
 
 
 class Header(NamedTuple):
-    line: int
-    """The last line before the data."""
+    line: int  # the number of the last line before the data
     delimiter: str
-    names: list[str]
-    """Where columns go by number, these are $1, $2 and so on."""
+    names: list[str]  # where columns go by number, these are $1, $2 and so on
 
     def places(self, column: str) -> list[int]:
+        """The indices of the cells that may be this column: by exact name, else by number, else by a loose match."""
         if exact := [i for i, name in enumerate(self.names) if name.strip() == column]:
             return exact
         if number := column_number(column):
@@ -33,6 +32,7 @@ class Header(NamedTuple):
         return [i for i, name in enumerate(self.names) if _key(name) == _key(column)]
 
     def place(self, column: str, reading: Reading) -> int:
+        """The index of the column. Raises InputError unless there is exactly one."""
         found = self.places(column)
         if len(found) > 1:
             raise reading.refuse(f"line {self.line}: {len(found)} columns are called {column!r}; rename all but one")

@@ -14,8 +14,7 @@ from . import mapping
 from .mapping import TableMapping, file_and_column
 from .rows import Sample, Table
 
-_TIME_TOLERANCE = 1e-6
-"""Seconds. Two files may print one time to different numbers of digits."""
+_TIME_TOLERANCE = 1e-6  # s; two files may print one time to different numbers of digits
 
 
 def _layout(reading: Reading) -> TableMapping:
@@ -24,7 +23,7 @@ def _layout(reading: Reading) -> TableMapping:
 
 
 def columns_in(reading: Reading) -> set[str]:
-    """Those of the mapping's that a file has, were it in the right place among its fellows."""
+    """The mapping's columns that a file has, whichever file of a run the mapping expects them in."""
     layout = _layout(reading)
     try:
         return set(Table(reading, layout, {column: file_and_column(column)[1] for column in layout.columns()}).held())
@@ -49,7 +48,7 @@ def as_one(parts: list[Reading]) -> Reading:
 
 
 def samples(reading: Reading, layout: TableMapping) -> Iterator[Sample | str]:
-    """A subject has values at the times at which all of its files have a row."""
+    """The rows of a run's files, joined on time. A subject has values where all of its files have a row."""
     columns = list(map(file_and_column, layout.columns()))
     if (named := max(file or 0 for file, _ in columns)) and named != len(reading.parts):
         raise reading.refuse(f"the mapping joins {named} files, so give that many, in its order")
@@ -72,14 +71,14 @@ def samples(reading: Reading, layout: TableMapping) -> Iterator[Sample | str]:
 
 
 class _Row(NamedTuple):
-    restarts: int
-    t: float
-    file: int
-    sample: Sample | str
+    restarts: int  # how often the file's clock has restarted
+    t: float  # s
+    file: int  # its number, from 1
+    sample: Sample | str  # or why the row cannot be read
 
 
 def _in_order(samples: Iterator[Sample | str], name: str, file: int) -> Iterator[_Row]:
-    """A lone time that is out of order is damage. Where time goes back and stays back, the clock has restarted."""
+    """One file's rows in order. A lone time out of order is damage; one that stays back is a restart of the clock."""
     restarts, last, held = 0, -float("inf"), None
     for following in itertools.chain(samples, [None]):
         if isinstance(following, str):
@@ -94,7 +93,7 @@ def _in_order(samples: Iterator[Sample | str], name: str, file: int) -> Iterator
 
 
 def _moments(rows: Iterator[_Row]) -> Iterator[Sample | str]:
-    """Rows at one time become one. A file's repeat of a time is left out, as the monitor would leave it."""
+    """Merges the rows at one time. A file's repeat of a time is left out, as the monitor would leave it."""
     moment = None
     for row in rows:
         if isinstance(row.sample, str):
@@ -108,6 +107,7 @@ def _moments(rows: Iterator[_Row]) -> Iterator[Sample | str]:
 
 
 def _joined(reading: Reading, layout: TableMapping, rows: Iterator[_Row]) -> Iterator[Sample | str]:
+    """Keeps the subjects that have all their columns at each time, and warns of those that often do not."""
     subjects, empty = layout.subjects(), dict.fromkeys(layout.columns())
     seen: Counter[str] = Counter()
     joined: Counter[str] = Counter()

@@ -16,17 +16,16 @@ from navwatch.monitor.planning.rules import unknown_keys
 from navwatch.textfiles import read_toml
 from navwatch_protocol.model import GaussMarkov, Linear, Model, Name, Positive, Prior, RandomWalk, Role
 
-Row = Mapping[str, float | None]
-"""A row's numbers by column; None for an empty cell."""
+Row = Mapping[str, float | None]  # a row's numbers by column; None for an empty cell
 
 
 def column_number(column: str) -> int | None:
-    """A column given by its number, from 1, is held as "$3"."""
+    """The number, from 1, of a column that is held as "$3". None for one that goes by name."""
     return int(column[1:]) if re.fullmatch(r"\$[1-9][0-9]{0,5}", column) else None
 
 
 def file_and_column(column: str) -> tuple[int | None, str]:
-    """ "2:bias" is the column "bias" of the second file, and "2:$5" is its fifth."""
+    """Splits off a file's number: "2:bias" is the column "bias" of the second file, and "2:$5" is its fifth."""
     match = re.fullmatch(r"([1-9]):(.+)", column)
     return (int(match[1]), match[2]) if match else (None, column)
 
@@ -38,7 +37,7 @@ def _column(value: Any) -> Any:
 
 
 def _expand(value: Any) -> Any:
-    """ "bias_{x,y}" stands for ["bias_x", "bias_y"]."""
+    """Makes a list of columns: "bias_{x,y}" stands for ["bias_x", "bias_y"]."""
     if isinstance(value, str) and (match := re.fullmatch(r"(.*)\{(.*)\}(.*)", value)):
         return [match[1] + part.strip() + match[3] for part in match[2].split(",")]
     return value if isinstance(value, list) else [value]
@@ -46,16 +45,15 @@ def _expand(value: Any) -> Any:
 
 Column = Annotated[str, BeforeValidator(_column)]
 Columns = Annotated[list[Column], BeforeValidator(_expand)]
-Spread = Annotated[list[Annotated[str | float, BeforeValidator(_column)]], BeforeValidator(_expand)]
-"""Columns, or constants."""
+Spread = Annotated[list[Annotated[str | float, BeforeValidator(_column)]], BeforeValidator(_expand)]  # or constants
 
 
 class _Quantity(Section):
     variance: Spread = []
     sigma: Spread = []
     covariance: Columns = Field([], description="The upper triangle, row by row: xy, xz, yz.")
-    factor: float = 1.0
-    sigma_factor: Positive | None = None
+    factor: float = 1.0  # from the table's unit to `unit`
+    sigma_factor: Positive | None = None  # the same for sigmas, if theirs is another unit
     unit: str | None = None
     sigma_scale: float | None = None
     tests: dict[str, Role] | None = None
@@ -94,6 +92,7 @@ class _Quantity(Section):
         return P
 
     def passed_on(self, *more: str) -> dict[str, Any]:
+        """The settings that go into the model as they are."""
         return self.model_dump(include={"unit", "sigma_scale", "tests", *more}, exclude_none=True)
 
 
@@ -141,10 +140,10 @@ class _Source(_Quantity):
 class TableMapping(Section):
     node: Name = "table"
     time: Columns = Field(["t"], min_length=1, description="Several, such as a date and a time, are read as one.")
-    time_format: str | None = None
-    time_factor: Positive = 1.0
-    reset: Column | None = None
-    rate: Positive | None = None
+    time_format: str | None = None  # as for strptime
+    time_factor: Positive = 1.0  # seconds in one unit of a numeric time
+    reset: Column | None = None  # positive in a row at which the filter was reset
+    rate: Positive | None = None  # Hz
     delimiter: str | None = Field(None, min_length=1, max_length=1)
     decimal: Literal[".", ","] | None = None
     encoding: str = "utf-8"
@@ -173,7 +172,7 @@ class TableMapping(Section):
         return {name: quantity.columns() for name, quantity in (self.sensors | self.sources).items()}
 
     def columns(self) -> list[str]:
-        """All but the time."""
+        """All the mapped columns but the time."""
         names = [column for columns in self.subjects().values() for column in columns]
         return list(dict.fromkeys([*names, self.reset] if self.reset else names))
 

@@ -12,20 +12,19 @@ from navwatch.recordings.reading import Reading
 from . import cells, header, times
 from .mapping import TableMapping, column_number
 
+# a spreadsheet's error, such as #DIV/0!, is no comment
 _COMMENT = re.compile(r"\s*(%|#(?!#|[A-Z0-9/]+[!?]|N/A))")
-"""A row that begins with a spreadsheet's error, such as #DIV/0!, is bad data and no comment."""
-_MAX_CELL_LINES = 100
-"""In lines."""
+_MAX_CELL_LINES = 100  # that one quoted cell may span
 
 
 class Sample(NamedTuple):
     line: int
-    t: float
-    values: dict[str, float | None]
+    t: float  # s
+    values: dict[str, float | None]  # by column; None for an empty cell
 
 
 class Table:
-    """`columns` gives, for each of the mapping's columns that is sought, its name in this file."""
+    """Reads one file. `columns` gives, for each of the mapping's columns that is sought, its name in this file."""
 
     def __init__(self, reading: Reading, layout: TableMapping, columns: dict[str, str]) -> None:
         if reading.is_sheet:
@@ -34,10 +33,11 @@ class Table:
         self._header = header.find(reading, layout, [*layout.time, *columns.values()])
 
     def held(self) -> list[str]:
+        """The sought columns that this file has."""
         return [column for column, name in self._columns.items() if self._header.places(name)]
 
     def samples(self, columns: list[str]) -> Iterator[Sample | str]:
-        """A sentence stands for each row that cannot be read."""
+        """Each row's time and the values of those columns, or else a sentence on why it cannot be read."""
         time = [self._header.place(name, self.reading) for name in self._layout.time]
         places = {column: self._header.place(self._columns[column], self.reading) for column in columns}
         return self._samples(time, places, self._layout.decimal or self._decimal([*time, *places.values()]))
@@ -102,6 +102,7 @@ class Table:
         return 0
 
     def _decimal(self, places: list[int]) -> str:
+        """The decimal mark, from the first cell that proves it. Raises InputError if cells only leave it in doubt."""
         doubtful = ""
         for line, row, _ in self._rows():
             for cell in (row[i] for i in places if i < len(row) and not times.is_text(row[i])):

@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime
 
-_DAY = 86400
+_DAY = 86400  # s
 _TIME_OF_DAY = re.compile(r"(\d+):([0-5]\d):([0-6]\d(?:[.,]\d+)?)")
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)(?P<rest>[ T_].*)?")
 _DAY_FIRST = re.compile(r"(?P<d>\d\d?)\.(?P<m>\d\d?)\.(?P<y>\d{4})(?P<rest> .*)?")
@@ -24,7 +24,7 @@ class TimeParser:
         self._last = 0.0
 
     def seconds(self, cell: str) -> float:
-        """Raises ValueError with the end of a sentence about the cell."""
+        """A date or time of day in seconds. Raises ValueError with the end of a sentence about the cell."""
         cell = " ".join(cell.strip(" '\t").split())
         if self._pattern:
             try:
@@ -40,6 +40,7 @@ class TimeParser:
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
     def _past_midnight(self, seconds: float) -> float:
+        """Adds a day to a time of day for each midnight that has passed."""
         self._days += round((self._last - seconds) / _DAY) if max(self._last, seconds) < _DAY and self._last else 0
         self._last = seconds
         return seconds + _DAY * self._days

@@ -19,6 +19,7 @@ def tested(flight: Flight) -> list[str]:
 
 
 def lost(flight: Flight) -> list[str]:
+    """The sources whose data had ended before the log did."""
     sources = (pair for status in flight.statuses.values() for pair in status.sources.items())
     return list(dict.fromkeys(name for name, source in sources if source.lost_since is not None))
 
@@ -35,7 +36,7 @@ def sensitivity(flight: Flight) -> list[str]:
 
 
 def holes(flight: Flight) -> list[str]:
-    """Whatever should have been tested and was not."""
+    """Sentences on whatever should have been tested and was not."""
     alike: dict[tuple[str, str], list[tuple[str, str]]] = defaultdict(list)
     for gap in sorted(flight.untested, key=lambda gap: bool(gap["checks"])):
         how = "tested only in part" if gap["checks"] else "never tested"
@@ -45,7 +46,7 @@ def holes(flight: Flight) -> list[str]:
 
 
 def limits(flight: Flight) -> list[str]:
-    """What the filters leave out, in the usual course of things."""
+    """Sentences on what could not be tested in the usual course of things, such as what the filters leave out."""
     advisory = [
         (name, subject)
         for name, past in flight.history.nodes.items()
@@ -71,6 +72,7 @@ def _reason(flight: Flight, gap: Json) -> str:
 
 
 def _where(flight: Flight, pairs: list[tuple[str, str]]) -> str:
+    """Names pairs of node and subject, as "these subjects in these nodes" where every combination is among them."""
     nodes, subjects = [node for node, _ in pairs], [subject for _, subject in pairs if subject]
     if len(pairs) != len(set(nodes)) * len(set(subjects)):
         return listed(f"{node}/{subject}" if subject else node for node, subject in pairs)

@@ -15,14 +15,11 @@ from .times import TimeAxis
 class Flight:
     name: str
     history: History
-    warnings: list[str]
-    events: list[Json] = field(default_factory=list)
-    """Every alarm message."""
-    incidents: list[Json] = field(default_factory=list)
-    """The last verdict of each, with the `t` and `active` of its end."""
-    untested: list[Json] = field(default_factory=list)
-    refusal: str = ""
-    """Why it could not be tested."""
+    warnings: list[str]  # the reader's
+    events: list[Json] = field(default_factory=list)  # every alarm message
+    incidents: list[Json] = field(default_factory=list)  # the last verdict of each, with its end's `t` and `active`
+    untested: list[Json] = field(default_factory=list)  # each node and subject that was not fully tested, and why
+    refusal: str = ""  # why it could not be tested
 
     @cached_property
     def raised(self) -> list[Json]:
@@ -72,7 +69,7 @@ class Flight:
         return TimeAxis({name: (min(times), max(times)) for name, times in extents.items()}, self.marks)
 
     def symptoms(self, incident: Json) -> list[Json]:
-        """The alarms that were raised in it."""
+        """The alarms that were raised in an incident."""
         listed = {(symptom["node"], symptom["subject"]) for symptom in incident["alarms"]}
         of_vehicle = [other for other in self.incidents if other["vehicle"] == incident["vehicle"]]
         later = [other["since"] for other in of_vehicle if other["seq"] > incident["seq"]]
@@ -80,5 +77,5 @@ class Flight:
         return [alarm for alarm in own if incident["since"] <= alarm["t"] < min(later, default=float("inf"))] or own
 
     def vehicle_nodes(self, incident: Json) -> list[str]:
-        """The nodes of its vehicle."""
+        """The nodes of an incident's vehicle."""
         return [name for name, model in self.models.items() if (model.vehicle or name) == incident["vehicle"]]

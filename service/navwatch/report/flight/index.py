@@ -9,13 +9,13 @@ from .verdict import LEVELS, Conclusion
 
 
 class Entry(NamedTuple):
+    """One log's line in the index."""
+
     name: str
     report: Path
-    finding: Conclusion
-    """The one that its report opens with."""
-    length: str
-    severity: tuple[bool, float]
-    """Whether it ended in alarm, and its highest test ratio."""
+    finding: Conclusion  # the one that its report opens with
+    length: str  # the log's duration, in words
+    severity: tuple[bool, float]  # whether it ended in alarm, and its highest test ratio
 
 
 def write(entries: list[Entry], path: Path) -> None:

@@ -13,9 +13,8 @@ from .index import Entry
 from .times import duration
 from .words import amount, number
 
-MAX_NODE_SECTIONS = 200
-"""That get a section of their own."""
-_STATES = {
+MAX_NODE_SECTIONS = 200  # further nodes get none of their own
+_STATES = {  # a test's state, in words
     "ok": "watched",
     "exceeded": "over its threshold",
     "warming_up": "warming up",
@@ -29,13 +28,14 @@ class SubjectRow(NamedTuple):
 
     subject: str
     checks: int
-    test: str
-    peak: str
+    test: str  # the one that came nearest to its threshold
+    peak: str  # that test's highest ratio
     state: str
-    drift: str
+    drift: str  # the detectable drift on each axis
 
 
 def write(flight: Flight, path: Path, index: Path | None = None) -> Entry:
+    """Writes a log's report, and returns its line for the index."""
     findings, layout, clock = verdict.findings(flight), plots.layout(flight), flight.clock
     length = duration(clock.end - clock.start) if flight.spans else ""
     data: Json | None = None

@@ -17,9 +17,10 @@ from .series import Series
 from .words import part, parts
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#b8860b", "#1a1a1a")
-MAX_LEADING_PLOTS, MAX_PLOTS, MAX_POINTS = 12, 200, 120_000
-"""In the first section; and in the whole report, which bounds its size."""
-MAX_VALUE = 1e30
+MAX_LEADING_PLOTS = 12  # in the first section
+MAX_PLOTS = 200  # in the whole report
+MAX_POINTS = 120_000  # in the whole report, which bounds its size
+MAX_VALUE = 1e30  # a larger magnitude is clipped
 
 
 class Line(NamedTuple):
@@ -27,17 +28,17 @@ class Line(NamedTuple):
     node: str
     key: Key
     series: Series
-    scale: float
+    scale: float  # from the series' unit to the plot's
 
 
 @dataclass
 class Plot:
-    kind: str
+    kind: str  # that of its lines' keys, or `siblings` for one estimate in several filters
     title: str
     unit: str | None
-    hint: str
+    hint: str  # how to read it
     lines: list[Line]
-    number: int = 0
+    number: int = 0  # its place in the report
 
     @property
     def key(self) -> list[tuple[str, str]]:
@@ -49,10 +50,9 @@ class Plot:
 
 
 class PlotLayout(NamedTuple):
-    leading: list[Plot]
-    """Those that bear on the verdict."""
-    by_node: dict[str, list[Plot]]
-    left_out: int
+    leading: list[Plot]  # those that bear on the verdict
+    by_node: dict[str, list[Plot]]  # the rest
+    left_out: int  # how many there was no room for
 
     def plots(self) -> list[Plot]:
         return [*self.leading, *(plot for plots in self.by_node.values() for plot in plots)]
@@ -76,7 +76,7 @@ def layout(flight: Flight) -> PlotLayout:
 
 
 def _leading(flight: Flight, own: dict[str, list[Plot]]) -> Iterator[Plot]:
-    """With no incident: the ratios, and whatever was lost."""
+    """The plots that bear on the verdict: each incident's, whatever was lost, and with no incident the ratios."""
     for incident in verdict.incidents(flight)[:MAX_LEADING_PLOTS]:
         yield from _of_incident(flight, incident, own)
     for gap in flight.untested:
@@ -92,7 +92,7 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
     alarms = flight.symptoms(incident)
     node, axes = alarms[0]["node"], {alarm["subject"]: alarm["axis"] for alarm in reversed(alarms)}
     subjects = list(dict.fromkeys(alarm["subject"] for alarm in alarms))
-    vehicle_nodes = sorted(flight.vehicle_nodes(incident), key=lambda name: name not in {alarm["node"] for alarm in alarms})
+    nodes = sorted(flight.vehicle_nodes(incident), key=lambda name: name not in {alarm["node"] for alarm in alarms})
     first = subjects[:1]
     if culprit := incident["culprit"]:
         node = incident["suspects"][0]["node"] or node
@@ -107,7 +107,7 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
         yield from _about(own[at], "innovation", subject)
         for plot in _about(own[at], "estimate", subject):
             if axes.get(subject) in (None, plot.lines[0].key.axis):
-                yield from _side_by_side(flight, vehicle_nodes, plot)
+                yield from _side_by_side(flight, nodes, plot)
                 yield plot
         yield from _about(own[at], "difference", subject)
 
@@ -115,9 +115,9 @@ def _of_incident(flight: Flight, incident: Json, own: dict[str, list[Plot]]) -> 
     lead = [first[0], subjects[0]] if first[0] in subjects else [subjects[0], first[0]]
     order = list(dict.fromkeys([*lead, *first, *subjects]))
     ratios = [
-        Line(f"{name}/{subject}" if len(vehicle_nodes) > 1 else subject, name, Key("ratio", subject), series, 1.0)
+        Line(f"{name}/{subject}" if len(nodes) > 1 else subject, name, Key("ratio", subject), series, 1.0)
         for subject in order
-        for name in vehicle_nodes
+        for name in nodes
         if any((a["node"], a["subject"]) == (name, subject) for a in alarms) or (name == node and subject in first)
         if (series := flight.history.nodes[name].series.get(Key("ratio", subject)))
     ]
@@ -130,10 +130,10 @@ def _about(plots: list[Plot], kind: str, subject: str) -> list[Plot]:
     return [plot for plot in plots if plot.kind == kind and plot.lines[0].key.subject == subject]
 
 
-def _side_by_side(flight: Flight, vehicle_nodes: list[str], plot: Plot) -> Iterator[Plot]:
+def _side_by_side(flight: Flight, nodes: list[str], plot: Plot) -> Iterator[Plot]:
     """One estimate in each of a vehicle's filters, labelled with the devices in which they differ."""
     _, _, key, _, scale = plot.lines[0]
-    found = {name: series for name in vehicle_nodes if (series := flight.history.nodes[name].series.get(key))}
+    found = {name: series for name in nodes if (series := flight.history.nodes[name].series.get(key))}
     devices = {name: flight.models[name].devices for name in list(found)[: len(COLOURS)]}
     roles = dict.fromkeys(role for own in devices.values() for role in own)
     differing = [role for role in roles if len({own.get(role) for own in devices.values()}) > 1]
@@ -182,7 +182,7 @@ def _ratios(title: str, lines: list[Line]) -> Plot:
 
 
 def _split_evenly(lines: list[Line], most: int) -> list[list[Line]]:
-    """Evenly, among as few plots as will hold them."""
+    """Shares the lines among as few plots as will hold them."""
     plots = -(-len(lines) // most)
     bounds = [len(lines) * k // plots for k in range(plots + 1)] if lines else []
     return [lines[start:end] for start, end in itertools.pairwise(bounds)]
@@ -220,4 +220,5 @@ def _stretches(flight: Flight, plot: Plot, line: Line, most: int) -> list[Json]:
 
 
 def _rounded(values: Array, scale: float) -> list[float | None]:
+    """Scaled values to five digits, with None for NaN."""
     return [float(f"{v:.5g}") if v == v else None for v in (np.clip(values, -MAX_VALUE, MAX_VALUE) * scale).tolist()]

@@ -8,20 +8,21 @@ import numpy as np
 
 from navwatch.compiled.jit import Array
 
-MAX_ROWS, MIN_ROWS, TOTAL_ROWS = 4096, 64, 500_000
-"""For one series, and for all of a replay's together."""
-GAP_INTERVALS, MIN_GAP = 5, 1.0
-"""A gap is so many of the intervals that are usual around it, and at least so many seconds."""
-_NEIGHBOURS = 4
-_NUMBER, _GAP, _T, _VALUE = range(4)
+MAX_ROWS = 4096  # kept by one series
+MIN_ROWS = 64  # that one series may keep, however many there are
+TOTAL_ROWS = 500_000  # shared by all of a replay's series
+GAP_INTERVALS = 5  # a gap is longer than so many of the intervals that are usual around it
+MIN_GAP = 1.0  # s
+_NEIGHBOURS = 4  # intervals on each side, from which the usual one is taken
+_NUMBER, _GAP, _T, _VALUE = range(4)  # the columns of a kept row
 
 
 @dataclass
 class Room:
     """What the series of one replay share: the more there are, the fewer rows each keeps."""
 
-    series: int = 0
-    rows: int = MAX_ROWS
+    series: int = 0  # how many there are
+    rows: int = MAX_ROWS  # that each may keep
 
     def admit(self) -> None:
         self.series += 1
@@ -36,10 +37,10 @@ class Series:
     def __init__(self, room: Room, width: int = 2) -> None:
         room.admit()
         self._room, self._width, self._count = room, width, 0
-        self._focus = math.inf
-        self._new = array("d")
+        self._focus = math.inf  # the number of the row around which nothing is thinned
+        self._new = array("d")  # rows that are not yet thinned, end to end
         self._kept: Array = np.empty((0, _T + width))
-        self._intervals: Array = np.empty(0)
+        self._intervals: Array = np.empty(0)  # s; the latest between rows
 
     def add(self, *row: float) -> None:
         if len(self._new) >= self._room.rows * self._width:
@@ -47,7 +48,7 @@ class Series:
         self._new.extend(row)
 
     def peak(self, t: float, value: float) -> None:
-        """Of several values at one time, keep the highest."""
+        """Adds a row, but of several values at one time keeps only the highest."""
         new = self._new
         if not new or new[-2] != t:
             self.add(t, value)
@@ -55,12 +56,12 @@ class Series:
             new[-1] = value
 
     def focus(self) -> None:
-        """Keep all the rows around this moment, if it is the first for which that is asked."""
+        """Keeps all the rows around this moment, if it is the first for which that is asked."""
         self._focus = min(self._focus, self.count)
 
     @property
     def count(self) -> int:
-        """Of all the rows that were added."""
+        """How many rows were ever added."""
         return self._count + len(self._new) // self._width
 
     def __len__(self) -> int:
@@ -73,6 +74,7 @@ class Series:
         return list(np.split(rows[:, _T:], np.flatnonzero(rows[:, _GAP]))) if len(rows) else []
 
     def spans(self) -> list[tuple[float, float]]:
+        """The first and last time of each stretch."""
         return [(float(rows[0, 0]), float(rows[-1, 0])) for rows in self.stretches()]
 
     def _absorb_new(self) -> None:
@@ -98,9 +100,10 @@ class Series:
 
 
 def _thinned(rows: Array, most: int, focus: float) -> Array:
-    """An eighth of the room is for the rows around the focus, or the latest, which it may yet need.
+    """At most so many rows: the lowest and the highest of each group of neighbours.
 
-    As much is for the edges of gaps. If there are more gaps than that, the shortest are closed.
+    An eighth of the room is for the rows around the focus, or the latest, which it may yet need. As much is for the
+    edges of gaps. If there are more gaps than that, the shortest are closed.
     """
     if len(rows) <= most:
         return rows

@@ -17,11 +17,12 @@ def asset(name: str) -> str:
 
 
 def link(page: Path, to: Path) -> str:
+    """The relative URL from a page to a file."""
     return quote(os.fsencode(Path(os.path.relpath(to, page.parent)).as_posix()))
 
 
 def write(path: Path, template: str, scripts: tuple[str, ...] = (), **values: Any) -> None:
-    """The page's policy lets it load nothing, and run only these scripts."""
+    """Renders a template to a file, whose content security policy lets it load nothing and run only these scripts."""
     allowed = " ".join(map(_digest, scripts)) or "'none'"
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src {allowed}"
     text = _environment().get_template(template).render(policy=policy, scripts=scripts, **values)
@@ -33,7 +34,7 @@ def _digest(script: str) -> str:
 
 
 def _visible(value: Any) -> Any:
-    """Control characters are spelt out, as in the terminal. Some would reverse the text after them."""
+    """Spells out control characters, as the terminal output does. Some would reverse the text after them."""
     if type(value) is not str or value.isprintable():
         return value
     return "".join(letter if letter.isprintable() else f"\\u{ord(letter):04x}" for letter in value)

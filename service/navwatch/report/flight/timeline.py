@@ -11,21 +11,21 @@ from .flight import Flight
 from .history import Mark
 from .words import symptom
 
-MAX_ALARM_ROWS, MAX_BARS, MAX_EVENTS = 14, 500, 300
-MAX_WARNING_LINES = 30
-"""With more warnings than this, their lines would hide the plots."""
+MAX_ALARM_ROWS = 14  # in the strip
+MAX_BARS = 500  # in one row, and likewise points
+MAX_EVENTS = 300  # in the table
+MAX_WARNING_LINES = 30  # with more warnings than this, their lines would hide the plots
 MODE_COLOURS = ("#a6cee3", "#b2df8a", "#cab2d6", "#ffe08a", "#8dd3c7", "#d9c3a5", "#c4cbd4", "#f4cae4")
 RED, PALE_RED, AMBER, PURPLE, SLATE = "#c62828", "#f0b4b4", "#c77700", "#7b3294", "#44546a"
 _TURNS = {"takeoff": "Take-off", "landing": "Landing", "armed": "Armed", "disarmed": "Disarmed"}
 
 
 class TimelineEvent(NamedTuple):
-    t: float
-    """On the time axis."""
-    when: str
-    kind: str
-    what: str
-    text: str = ""
+    t: float  # s; on the time axis
+    when: str  # the node's own time, in words
+    kind: str  # of a mark, or an alarm's event, or `reset`
+    what: str  # its title
+    text: str = ""  # its detail
 
 
 def data(flight: Flight) -> Json:
@@ -126,7 +126,7 @@ def _named(flight: Flight, node: str, subject: str) -> str:
 
 
 def events(flight: Flight) -> tuple[list[TimelineEvent], int]:
-    """In order of time, and how many more there were. Alarms are the last to be left out."""
+    """The events in order of time, and how many more there were. Alarms are the last to be left out."""
     clock, found = flight.clock, []
 
     def add(t: float | None, node: str, kind: str, what: str, text: str = "") -> None:

@@ -5,10 +5,8 @@ from datetime import UTC, datetime
 
 from .history import Mark
 
-UNIX_TIMES = (1e9, 4e9)
-"""A clock that reads between these is taken to count from 1970."""
-OWN_CLOCK_FACTOR = 10
-"""A node's clock is not the others' if it is further from them than so many times their length."""
+UNIX_TIMES = (1e9, 4e9)  # s; a clock that reads between these is taken to count from 1970
+OWN_CLOCK_FACTOR = 10  # a node has its own clock if it is further from the first node than so many times their length
 
 
 def duration(seconds: float) -> str:
@@ -20,17 +18,16 @@ def duration(seconds: float) -> str:
 
 
 class TimeAxis:
-    """The one time axis. It is that of the first node."""
+    """The report's one time axis, which is that of the first node. `extents` has each node's first and last time."""
 
     def __init__(self, extents: Mapping[str, tuple[float, float]], marks: Sequence[Mark]) -> None:
         self._marks = marks
         start, end = next(iter(extents.values()), (0.0, 1.0))
-        self.shifts = {
+        self.shifts = {  # s; what to add to each node that has its own clock, for it to start with the first
             name: start - first
             for name, (first, last) in extents.items()
             if max(first - end, start - last) > OWN_CLOCK_FACTOR * max(end - start, last - first, 1.0)
         }
-        """For each node that has a clock of its own: what to add, for it to start with the first."""
         times = [self.place(t, name) for name, extent in extents.items() for t in extent]
         self.start, self.end = min(times, default=start), max(times, default=end)
         dated = UNIX_TIMES[0] < self.start <= self.end < UNIX_TIMES[1]
@@ -41,7 +38,7 @@ class TimeAxis:
         return t + self.shifts.get(node, 0.0)
 
     def at(self, t: float) -> str:
-        """As the axis has it."""
+        """A time in words, in the axis's own form."""
         if UNIX_TIMES[0] < t < UNIX_TIMES[1]:
             return f"{datetime.fromtimestamp(t, UTC):%Y-%m-%d %H:%M:%S} UTC"
         if self.kind == "hours" and 0 <= t < UNIX_TIMES[0]:
@@ -50,7 +47,7 @@ class TimeAxis:
         return f"t = {round(t, 1):.12g} s"
 
     def when(self, t: float, node: str) -> str:
-        """With where the flight had got to."""
+        """A time in words, with where the flight had got to: its phase and its mode."""
         elapsed = self.place(t, node) - self.start
         into = f"{duration(elapsed)} into the log" if elapsed > 0 else "as the log begins"
         modes = [mark.text for mark in self._marks if mark.kind == "mode" and mark.t <= t]

@@ -1,4 +1,4 @@
-"""What a report opens with."""
+"""What a report opens with: its conclusions, in words."""
 
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
@@ -11,17 +11,15 @@ from .times import duration
 from .words import amount, listed, opening, part, parts, sentence, symptom
 
 Level = Literal["fault", "unusable", "partial", "quiet"]
-LEVELS: dict[Level, str] = {
+LEVELS: dict[Level, str] = {  # the worst first
     "fault": "Alarm",
     "unusable": "Unusable",
     "partial": "Partly tested",
     "quiet": "Quiet",
 }
-"""The worst first."""
-MAX_INCIDENTS = 50
-"""Findings that are given in full."""
+MAX_INCIDENTS = 50  # that are given in full
 
-_CAUSES = {
+_CAUSES = {  # by part, what to look for before replacing it
     "the compass": "magnetic interference, a bad calibration",
     "the GNSS receiver": "jamming, spoofing, a blocked antenna",
 }
@@ -30,25 +28,24 @@ _CAUSES = {
 class Conclusion(NamedTuple):
     level: Level
     headline: str
-    detail: str
-    rows: dict[str, list[str]]
-    """Sentences, under their labels."""
+    detail: str  # the line under the headline
+    rows: dict[str, list[str]]  # sentences, under their labels
 
 
 def incidents(flight: Flight) -> list[Json]:
-    """Those that were still open come first, and of those, the ones with a culprit."""
+    """The incidents in order of importance: those still open first, and of those, the ones with a culprit."""
     return sorted(flight.incidents, key=lambda incident: (not incident["active"], not incident["culprit"]))
 
 
 def findings(flight: Flight) -> list[Conclusion]:
-    """The first says what was not tested, for the whole log."""
+    """A log's conclusions, at least one. The first also says what was not tested, for the whole log."""
     if flight.refusal:
         rows = {"What to do": ["Draw no conclusion about the vehicle from this log. Nothing in it has been cleared."]}
         rows["Warnings"] = list(map(sentence, flight.warnings))
         return [Conclusion("unusable", "This log could not be tested", sentence(flight.refusal), rows)]
     holes, limits = coverage.holes(flight), coverage.limits(flight)
-    found = [*(_incident(flight, incident) for incident in incidents(flight)[:MAX_INCIDENTS]), *_without_incident(flight)]
-    found = found or [_quiet(flight, holes, limits)]
+    found = [_incident(flight, incident) for incident in incidents(flight)[:MAX_INCIDENTS]]
+    found = [*found, *_without_incident(flight)] or [_quiet(flight, holes, limits)]
     found[0].rows["Not tested"] = holes + limits or [
         f"Any part other than {parts(coverage.tested(flight), exact=False)}."
     ]
@@ -59,7 +56,7 @@ def findings(flight: Flight) -> list[Conclusion]:
 
 
 def onset(flight: Flight, incident: Json) -> float:
-    """The culprit's own, or else that of the earliest alarm."""
+    """An incident's onset: the culprit's own, or else that of the earliest alarm."""
     if incident["culprit"] and (own := incident["suspects"][0]["onset"]) is not None:
         return float(own)
     onsets = [alarm["onset"] for alarm in flight.symptoms(incident) if alarm["onset"] is not None]
@@ -92,7 +89,7 @@ def _incident(flight: Flight, incident: Json) -> Conclusion:
 
 
 def _culprit(flight: Flight, incident: Json) -> tuple[str, str, str]:
-    """The headline, the detail and the advice."""
+    """The headline, the detail and the advice for an incident that has a culprit."""
     name, fault = incident["culprit"], incident["suspects"][0]
     node = fault["node"] or incident["alarms"][0]["node"]
     drifts = name in flight.statuses[node].sensors
@@ -149,7 +146,7 @@ def _next_warning(flight: Flight, incident: Json) -> Iterator[str]:
 
 
 def _without_incident(flight: Flight) -> Iterator[Conclusion]:
-    """Alarms that belong to no incident, which are those of bad data."""
+    """The conclusion from alarms that belong to no incident, which are mostly those of bad data."""
     if alarms := [alarm for alarm in flight.raised if alarm["kind"] not in ("drift", "innovation")]:
         headline, evidence = f"Bad data from {listed(alarm['node'] for alarm in alarms)}", symptom(flight, alarms[0])
         advice = "Mend what the filter sends, and replay it. Where the data is bad, a fault would not show."

@@ -6,14 +6,12 @@ from navwatch.monitor.view import Display, Json
 
 from .flight import Flight
 
-MAX_NAMES = 6
-"""Names in one list. The rest are counted."""
-_PARTS = {
+MAX_NAMES = 6  # in one list; the rest are counted
+_PARTS = {  # the hardware behind the autopilots' subjects. Any other subject goes by its own name
     **dict.fromkeys(["mag", "mag_heading", "heading", "compass"], "compass"),
     **dict.fromkeys(["gnss", "gnss_vel", "gnss_pos", "gnss_hgt", "gnss_yaw"], "GNSS receiver"),
     **{"gyro": "gyro", "accel": "accelerometer", "baro": "barometer"},
 }
-"""The autopilots' subjects. Any other goes by its own name."""
 
 
 def part(subject: str) -> str:
@@ -21,7 +19,7 @@ def part(subject: str) -> str:
 
 
 def parts(subjects: Iterable[str], word: str = "and", *, exact: bool = True) -> str:
-    """Each part once, and if `exact`, with the subjects that are meant."""
+    """Lists the hardware behind these subjects: each part once, and if `exact`, with the subjects that are meant."""
     found: dict[str, list[str]] = {}
     for subject in dict.fromkeys(subjects):
         found.setdefault(part(subject), []).append(subject)
@@ -30,7 +28,7 @@ def parts(subjects: Iterable[str], word: str = "and", *, exact: bool = True) -> 
 
 
 def opening(text: str) -> str:
-    """As a sentence begins. A name keeps its case."""
+    """Capitalises the start of a sentence, unless that may be a name."""
     first = text.partition(" ")[0]
     plain = ("the", "a", "an", "another", "filters", "it", "its", "more", "no", "nothing", "only", "parts")
     return text[0].upper() + text[1:] if first in plain else text
@@ -52,6 +50,7 @@ def number(value: float, digits: int = 2) -> str:
 
 
 def amount(flight: Flight, node: str, subject: str, value: float, sign: str = "") -> str:
+    """A subject's value with its unit, to two digits."""
     return Display(*flight.history.nodes[node].units.get(subject, (None, 1.0))).say(value, sign, digits=2)
 
 
