@@ -12,7 +12,7 @@ from navwatch_protocol.topics import DEFAULT_PREFIX, topic
 
 from .reading import Message, Reading, head_text
 
-_KINDS = ("model", "epoch", "command")
+_KINDS = ("model", "epoch", "command")  # of the topics that the monitor takes in
 
 
 def has_topics(head: bytes) -> bool:

@@ -9,7 +9,7 @@ from navwatch.errors import InputError, require
 from navwatch.report.sheet import Sheet
 
 _BAND = ("", "_low", "_high")  # suffixes of a value's column and its band's; a missing one is NaN
-_LABELS = {
+_LABELS = {  # of the axes, by column
     "t": "time, s",
     "pd": "probability of detection",
     "pfa": "false-alarm probability",

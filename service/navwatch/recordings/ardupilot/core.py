@@ -8,7 +8,7 @@ from navwatch.recordings.autopilot.timeline import Row
 from .sources import CoreSources
 from .vehicle import VehicleState
 
-COLUMNS = {"XKF1": ("C", "GX", "GY", "GZ"), "XKV1": ("C", "V10", "V11"), "XKV2": ("C", "V12")}
+COLUMNS = {"XKF1": ("C", "GX", "GY", "GZ"), "XKV1": ("C", "V10", "V11"), "XKV2": ("C", "V12")}  # read here
 _DROPPED_COMPASS_FLAG_TIME = 5.0  # s; how long a core's compass is flagged once the core has left it for another
 _COMPASS_AFFINITY = 4  # bit mask of EK3_AFFINITY
 _COMPASS_YAW = (1, 3)  # of EK3_SRCn_YAW: the compass, and GNSS with the compass to fall back on

@@ -20,7 +20,7 @@ _COLUMNS = COLUMNS | core.COLUMNS | marks.COLUMNS | sources.COLUMNS
 # logs with no column for the core or instance tell them apart by name
 _OLD_NAMES = {"XKF6": ("XKF1", 1), "XKF8": ("XKF3", 1), "XKF9": ("XKF4", 1), "XKT1": ("XKT", 0)}
 _OLD_NAMES |= {f"{name}{i + 1}": (name, i) for name in ("IMU", "MAG", "GPS") for i in (1, 2)} | {"BAR2": ("BARO", 1)}
-_NAMES = {name: (name, 0) for name in _COLUMNS} | _OLD_NAMES
+_NAMES = {name: (name, 0) for name in _COLUMNS} | _OLD_NAMES  # by logged name: the present name, and the instance
 _WANTED = {logged: {"TimeUS", *_COLUMNS[name]} for logged, (name, _) in _NAMES.items()} | {"PARM": {"Name", "Value"}}
 _PARAMETER_PREFIXES = ("EK3_", "COMPASS_", "LOG_DISARMED", "SCHED_LOOP_RATE")  # of those that are kept
 _MAX_PARAMETERS = 1000  # bounds the memory that a damaged log can take

@@ -7,7 +7,7 @@ from navwatch.recordings.reading import Mark, OnMark
 
 from .vehicle import VehicleState
 
-COLUMNS = {
+COLUMNS = {  # that are read here, by record
     "MODE": ("ModeNum",),
     "ARM": ("ArmState",),
     "EV": ("Id",),
@@ -44,7 +44,7 @@ MODES = {  # by kind of vehicle, then by MODE.ModeNum
     "Blimp": _numbered("Land, Manual, Velocity, Loiter, RTL"),
 }  # fmt: skip
 _BUILDS = {1: "Rover", 2: "Copter", 3: "Plane", 4: "Tracker", 7: "Sub", 12: "Blimp", 13: "Copter"}  # by VER.BU
-_FIRMWARE = re.compile(rf"(?:Ardu|APM:|Antenna)?({'|'.join(MODES)}) V\d")
+_FIRMWARE = re.compile(rf"(?:Ardu|APM:|Antenna)?({'|'.join(MODES)}) V\d")  # the MSG that names the kind of vehicle
 _SUBSYSTEMS = _numbered(  # by ERR.Subsys
     ", Main, Radio, Compass, Optical flow, Radio failsafe, Battery failsafe, GPS failsafe, Ground station failsafe,"
     "Fence, Flight mode, GPS, Crash check, Flip, AutoTune, Parachute, EKF check, EKF failsafe, Barometer, CPU,"

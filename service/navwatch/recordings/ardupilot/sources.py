@@ -44,9 +44,9 @@ class AidSensor(NamedTuple):
     record: str = ""  # the record that shows whether the sensor has data
 
 
-_VELOCITY = (("VELNE_M_NSE", 0.3), ("VELNE_M_NSE", 0.3), ("VELD_M_NSE", 0.5))
-_POSITION = (("POSNE_M_NSE", 0.5),) * 2
-_YAW = (("YAW_M_NSE", 0.5),)
+_VELOCITY = (("VELNE_M_NSE", 0.3), ("VELNE_M_NSE", 0.3), ("VELD_M_NSE", 0.5))  # m/s
+_POSITION = (("POSNE_M_NSE", 0.5),) * 2  # m
+_YAW = (("YAW_M_NSE", 0.5),)  # rad
 _FIELD, _HEADING = AidSensor("mag", (("MAG_M_NSE", 0.05),) * 3, "MAG"), AidSensor("mag_heading", _YAW, "MAG")
 _GNSS_YAW = AidSensor("gnss_yaw", _YAW, "GPS")
 
@@ -66,7 +66,7 @@ AIDS = [
     Ekf3Aid("tas", "IVT", 0.01, 1, "m/s", "SVT", ("EAS_I_GATE", 400), "",
         {0: AidSensor("airspeed", (("EAS_M_NSE", 1.4),), "ARSP")}),
 ]  # fmt: skip
-COLUMNS = {
+COLUMNS = {  # that are read here, by record
     "XKF3": ("C", *(column for aid in AIDS for column in aid.columns.split())),
     "XKF4": ("C", "SS", "PI", *(aid.ratio for aid in AIDS)),
     "XKFS": ("C", "MI", "SS", "MAG_FUSION"),
@@ -75,7 +75,7 @@ COLUMNS = {
 # A calm hover says little of GNSS or a barometer in fast flight, so their thresholds are fixed, and allow for the
 # correlation. A compass's are learnt: what one airframe does when healthy is a fault on another.
 _FIXED_THRESHOLDS = {"sigma_scale": 2.0}
-_RATIOS = {"gnss_vel": "SV", "gnss_pos": "SP", "baro": "SH", "mag": "SM", "airspeed": "SVT"}
+_RATIOS = {"gnss_vel": "SV", "gnss_pos": "SP", "baro": "SH", "mag": "SM", "airspeed": "SVT"}  # XKF4's columns
 _ONLY_LIMIT = dict.fromkeys(
     ["nis", "wishart_sum", "wishart_max", "regional_chi2", "mean", "whiteness", "regional_f", "global_chi2"], "off"
 ) | dict.fromkeys(["measurement_normal", "process_normal", "state_normal"], "off")

@@ -8,7 +8,7 @@ from navwatch.recordings.autopilot.timeline import RecordStream, Row
 
 MAX_INSTANCES = 8  # of one record: cores, or sensors of a kind
 _RATES = ("GyrX", "GyrY", "GyrZ")  # rad/s; of IMU
-COLUMNS = {
+COLUMNS = {  # that are read here, by record
     "IMU": ("I", *_RATES, "GH"),
     "MAG": ("I", "Health"),
     "GPS": ("I", "Status"),

@@ -48,7 +48,7 @@ class RecordStream:
 
 
 _Record = tuple[float, int, RecordStream, Row]
-_TIME, _ORDER = itemgetter(0), itemgetter(0, 1)
+_TIME, _ORDER = itemgetter(0), itemgetter(0, 1)  # sort keys of a record: its time, and its time and rank
 
 
 class Timeline:

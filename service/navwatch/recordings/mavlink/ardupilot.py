@@ -36,8 +36,8 @@ _ASSUMPTIONS = (
     "Only the primary core is seen, and its aids only by their gate ratios."
 )
 
-_NEW_PRIMARY = re.compile(r"(?:EKF\d lane switch |EKF primary changed:)(\d)")
-_ESTIMATOR = re.compile(r"AHRS: (\w+) active")
+_NEW_PRIMARY = re.compile(r"(?:EKF\d lane switch |EKF primary changed:)(\d)")  # in STATUSTEXT
+_ESTIMATOR = re.compile(r"AHRS: (\w+) active")  # in STATUSTEXT
 _ATTITUDE = 1  # EKF_STATUS_REPORT.flags: EKF_ATTITUDE
 _NAVIGATING = 1 | 2 | 16  # the same, with EKF_VELOCITY_HORIZ and EKF_POS_HORIZ_ABS
 _UNINITIALISED = 1024  # EKF_UNINITIALIZED

@@ -12,7 +12,7 @@ from navwatch.errors import require
 
 Frame = Any  # one of pymavlink's messages. Its classes are generated, and have no types
 
-WANTED = (
+WANTED = (  # the only messages that are decoded
     *("HEARTBEAT", "STATUSTEXT", "SYS_STATUS", "EXTENDED_SYS_STATE", "COMMAND_ACK"),
     *("SYSTEM_TIME", "ATTITUDE", "GLOBAL_POSITION_INT"),
     *("AHRS", "EKF_STATUS_REPORT", "RAW_IMU", "SCALED_IMU2", "SCALED_IMU3"),

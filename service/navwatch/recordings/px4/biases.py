@@ -13,7 +13,7 @@ _GYRO_VARIANCE_INDEX = {(24, 24): 10, (24, 23): 9, (25, 24): 9}  # by lengths of
 _BIAS_STATES = [f"states[{i}]" for i in range(10, 16)]  # the gyro's three, then the accelerometer's
 _COVARIANCES = [f"covariances[{i}]" for i in range(25)]
 _BIAS_RATE_FIELDS = ([f"gyro_bias[{i}]" for i in range(3)], [f"gyro_{axis}_bias" for axis in "xyz"])
-TOPICS = ("estimator_states", "estimator_status")
+TOPICS = ("estimator_states", "estimator_status")  # that may hold the states: the first from PX4 1.12
 FIELDS = {name: {"n_states", *_BIAS_STATES, *_COVARIANCES[9:16]} for name in TOPICS} | {
     name: {*_BIAS_RATE_FIELDS[0], *_BIAS_RATE_FIELDS[1]} for name in ("estimator_sensor_bias", "sensor_bias")
 }

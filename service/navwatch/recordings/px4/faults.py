@@ -23,7 +23,7 @@ _INTERFERENCE_DETECTED = 3  # of jamming_state and spoofing_state: the only valu
 _ACCEL_FAULTS = ("fs_bad_acc_vertical", "fs_bad_acc_clipping")  # of estimator_status_flags
 _IMU_SENSORS = ("gyro", "accel")
 
-FIELDS = {
+FIELDS = {  # that are read here, by topic
     "estimator_status": {"control_mode_flags"},
     "estimator_status_flags": {*_ACCEL_FAULTS, *_FLAG_NAMES},
     "vehicle_gps_position": {"fix_type", "jamming_state", "spoofing_state"},

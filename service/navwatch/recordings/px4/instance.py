@@ -10,7 +10,7 @@ from .pauses import Pauses, SensorArrivals
 from .sources import AIDS, SourceFields, SourceSamples
 from .topics import ROLES, ULogTopic, ULogTopics, device
 
-_STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES))
+_STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES))  # watched for changes
 
 
 class Instance:

@@ -19,7 +19,7 @@ _MODES = {  # by vehicle_status.nav_state
 }  # fmt: skip
 _BEFORE_1_15 = {6: "RC recovery", 7: "Return on link loss", 8: "Land on engine failure", 9: "Land on GPS failure"}
 _BEFORE_1_15 |= {16: "Rattitude"}
-_SINCE_1_15 = {6: "Position slow", 8: "Altitude cruise"}
+_SINCE_1_15 = {6: "Position slow", 8: "Altitude cruise"}  # PX4 1.15 gave some numbers new meanings
 _ARMED = 2  # of vehicle_status.arming_state
 
 

@@ -16,7 +16,7 @@ _DATA_TOPICS = {  # where a source's own data is logged. The others have none, o
     **dict.fromkeys(["vision_pos", "vision_vel", "vision_hgt", "vision_yaw"], "vehicle_visual_odometry"),
 }
 TOPICS = set(_DATA_TOPICS.values())
-FIELDS = {name: set[str]() for name in TOPICS} | {
+FIELDS = {name: set[str]() for name in TOPICS} | {  # that are read here, by topic
     "vehicle_magnetometer": {"device_id"},
     "vehicle_gps_position": {"fix_type", "heading"},
     "estimator_status": {"gps_check_fail_flags"},

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 from navwatch.errors import InputError
 
-MAGIC = b"ULog\x01\x12\x35"
+MAGIC = b"ULog\x01\x12\x35"  # begins every ULog
 _HEADER_BYTES = 16  # the magic, the version and the start time
 _CODES = {  # from ULog's types to those of `struct`
     "int8_t": "b", "uint8_t": "B", "int16_t": "h", "uint16_t": "H", "int32_t": "i", "uint32_t": "I",
     "int64_t": "q", "uint64_t": "Q", "float": "f", "double": "d", "bool": "B", "char": "B",
 }  # fmt: skip
-_SIZES = {kind: struct.calcsize(code) for kind, code in _CODES.items()}
-_FIELD = re.compile(r"(\w+)(?:\[(\d{1,5})\])? (\w+)", re.ASCII)
+_SIZES = {kind: struct.calcsize(code) for kind, code in _CODES.items()}  # bytes
+_FIELD = re.compile(r"(\w+)(?:\[(\d{1,5})\])? (\w+)", re.ASCII)  # a format's `type[length] name`
 _DATA = ord("D")  # the type of a data message
 _KEY_BYTES = 5  # a data message's size, type and subscription id, all of which are known ahead
 _MAX_TEXT_BYTES = 10_000  # of a format, info or text message; a longer one is taken for damage

@@ -37,7 +37,7 @@ def _each(pattern: str, *indices: int) -> str:
 _HEIGHT, _HEADING = "vel_pos_innov{}[5]", "heading_innov{}"  # in ekf2_innovations, shared by several sources
 _POSITION = _each("vel_pos_innov{}", 3, 4)
 
-AIDS = {
+AIDS = {  # by the source's name
     "gnss_vel": Ekf2Aid("n e d", "m/s", lambda on: on("gps") or on("gnss_vel"), "gnss_vel",
         "gps_hvel[0] gps_hvel[1] gps_vvel", _each("vel_pos_innov{}", 0, 1, 2)),
     "gnss_pos": Ekf2Aid("n e", "m", lambda on: on("gps"), "gnss_pos", _each("gps_hpos", 0, 1), _POSITION),
@@ -66,11 +66,11 @@ AIDS = {
     "aux_pos": Ekf2Aid("n e", "m", lambda on: on("aux_gpos"), "aux_global_position"),
 }  # fmt: skip
 
-AID_SOURCE = "estimator_aid_src_"
+AID_SOURCE = "estimator_aid_src_"  # begins the name of a source's own topic
 _NEW_FIELDS = {name.partition("[")[0] for aid in AIDS.values() for name in aid.fields.split()} | {"timestamp_sample"}
 _OLD_FIELDS = {name.format(part) for aid in AIDS.values() for name in aid.old_fields.split() for part in ("", "_var")}
-_OUTCOMES = ("fused", "innovation_rejected")
-FIELDS = {
+_OUTCOMES = ("fused", "innovation_rejected")  # fields of a source's own topic
+FIELDS = {  # that are read here, by topic
     "estimator_status": {"control_mode_flags"},
     "estimator_status_flags": {f"cs_{name}" for name in [*_CONTROL_BITS, *_RENAMED.values()]},
     "estimator_innovations": _NEW_FIELDS,

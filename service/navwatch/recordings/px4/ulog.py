@@ -15,7 +15,7 @@ from .instance import Instance
 from .records import MAGIC, Take, TopicLayout, ULogParser
 from .topics import ULogTopic, ULogTopics, device
 
-_PARTS = [part.FIELDS for part in (biases, faults, imus, marks, pauses, sources, topics)]
+_PARTS = [part.FIELDS for part in (biases, faults, imus, marks, pauses, sources, topics)]  # by topic, to be read
 _FIELDS = {name: {"timestamp"}.union(*(fields.get(name, ()) for fields in _PARTS)) for part in _PARTS for name in part}
 _FILTER_TOPICS = ("estimator_", "ekf2_", "sensor_selection")  # how their names begin
 _MAX_INSTANCES = 16  # a higher `multi_id` is ignored

@@ -2,7 +2,7 @@
 
 import re
 
-_EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-"}
+_EMPTY = {"", "na", "n/a", "#n/a", "null", "none", "-"}  # cells that hold no value
 _OTHER_MARK = {".": ",", ",": "."}
 _WORDS = {"true": 1.0, "false": 0.0}
 _SPACES = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")  # that group thousands

@@ -12,8 +12,7 @@ from navwatch.recordings.reading import Reading
 from . import cells, header, times
 from .mapping import TableMapping, column_number
 
-# a spreadsheet's error, such as #DIV/0!, is no comment
-_COMMENT = re.compile(r"\s*(%|#(?!#|[A-Z0-9/]+[!?]|N/A))")
+_COMMENT = re.compile(r"\s*(%|#(?!#|[A-Z0-9/]+[!?]|N/A))")  # a spreadsheet's error, such as #DIV/0!, is no comment
 _MAX_CELL_LINES = 100  # that one quoted cell may span
 
 

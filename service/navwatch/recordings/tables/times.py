@@ -7,7 +7,7 @@ _DAY = 86400  # s
 _TIME_OF_DAY = re.compile(r"(\d+):([0-5]\d):([0-6]\d(?:[.,]\d+)?)")
 _YEAR_FIRST = re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d\d?)[-/.](?P<d>\d\d?)(?P<rest>[ T_].*)?")
 _DAY_FIRST = re.compile(r"(?P<d>\d\d?)\.(?P<m>\d\d?)\.(?P<y>\d{4})(?P<rest> .*)?")
-_EITHER_FIRST = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b")
+_EITHER_FIRST = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b")  # the day, or the month
 
 
 def is_text(cell: str) -> bool:

@@ -16,7 +16,7 @@ from .history import SIGMAS, Key
 from .series import Series
 from .words import part, parts
 
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#b8860b", "#1a1a1a")
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#7b3294", "#b8860b", "#1a1a1a")  # of a plot's lines, in order
 MAX_LEADING_PLOTS = 12  # in the first section
 MAX_PLOTS = 200  # in the whole report
 MAX_POINTS = 120_000  # in the whole report, which bounds its size
