@@ -106,14 +106,14 @@ def test_a_node_an_operator_and_the_service_work_under_the_acl(secrets, shipped,
         listed = cli("alarms", "--config", service.config)
         assert ("ACTIVE, unacknowledged  sins/aid" in listed.stdout, listed.stderr) == (True, "")
         with monkeypatch.context() as hurried:
-            hurried.setattr(alarms, "PATIENCE", 0.1)
+            hurried.setattr(alarms, "CONFIRM_TIMEOUT", 0.1)
             assert "log in as an operator" in cli("alarms", "ack", "sins", "aid", "--config", service.config).stderr
         recipe = re.search(
             r"compose exec ((?:-e \S+\s+)+)", (ROOT / "docs/operations.md").read_text().replace("\\\n", "")
         )
         for name, value in re.findall(r"-e (\w+)=(\S+)", recipe[1]):
             monkeypatch.setenv(name, value.replace("/secrets", str(tmp_path / "secrets/service")))
-        monkeypatch.setattr(alarms, "PATIENCE", 60)
+        monkeypatch.setattr(alarms, "CONFIRM_TIMEOUT", 60)
         assert (
             "ACKNOWLEDGED by ann"
             in cli("alarms", "ack", "sins", "aid", "--by", "ann", "--config", service.config).stdout

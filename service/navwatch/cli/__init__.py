@@ -32,7 +32,7 @@ COMMANDS = {
 
 
 def _load(name: str) -> ModuleType:
-    """Imports leave next to no garbage, and looking for it, then and at exit, takes a fifth of a short command."""
+    """Import a command, keeping the garbage collector off what it loads: that would take a fifth of a short one."""
     if name in sys.modules:
         return sys.modules[name]
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Matrices here are small, and its idle threads spin.

@@ -1,21 +1,31 @@
 """Options and output that several commands share."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.text import Text
 
 from .terminal import console as console
 from .terminal import printable as printable
 
+if TYPE_CHECKING:
+    from navwatch.settings import Settings
+
+NAME_RULE = "1 to 64 letters, digits, '_', '.' or '-'"
+_SETTING_OF_FLAG = {"url": "broker.url", "prefix": "broker.prefix", "listen": "http.listen", "state": "state.directory"}
 FILE = click.Path(dir_okay=False, path_type=Path)
-INPUT = click.Path(readable=False, allow_dash=True, path_type=Path)
-"""For `recordings`: a file, a folder, or - for standard input."""
+INPUT = click.Path(readable=False, allow_dash=True, path_type=Path)  # a file, a folder, or - for standard input
+
+
+def stacked(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """One decorator that gives a command all these options, in this order."""
+    return lambda command: functools.reduce(lambda decorated, option: option(decorated), reversed(options), command)
+
 
 config = click.option(
     "--config",
@@ -30,6 +40,14 @@ prefix = click.option("--prefix", help="The topic prefix.")
 mapping = click.option("--map", "mapping", type=FILE, help="For a table: the file that says what its columns are.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 state = click.option("--state", type=click.Path(path_type=Path), help="The service's state directory.")
+broker = stacked(config, url, prefix)
+
+
+def load_settings(config: tuple[Path, ...], **flags: Any) -> "Settings":
+    """The settings in the `--config` files, overridden by the flags that stand for one."""
+    from navwatch import settings  # It loads Numba, which some commands do without.
+
+    return settings.load(config, {_SETTING_OF_FLAG[flag]: value for flag, value in flags.items()})
 
 
 def warn(text: str) -> None:
@@ -43,17 +61,9 @@ def announce_compiling() -> None:
         click.echo("Compiling the kernels, which takes a while the first time.", err=True)
 
 
-def alarm_line(alarm: dict[str, Any]) -> Text:
-    when = alarm["time"] or ("" if alarm["t"] is None else f"t = {alarm['t']:.1f} s")
-    style = {"raised": "bold red", "cleared": "green"}.get(alarm["event"], "yellow")
-    by = f" by {alarm['by']}" if alarm["by"] else ""
-    rest = printable(f"{by}  {alarm['node']}/{alarm['subject']}: {alarm['message']}")
-    return Text.assemble(f"{when}  ", (alarm["event"].upper(), style), rest)
-
-
 @contextlib.contextmanager
 def progress(description: str) -> Iterator[Callable[[float], None]]:
-    """A bar on a terminal. Elsewhere, a line on standard error every ten seconds."""
+    """Yield a function that shows the fraction done: as a bar on a terminal, or else a line every ten seconds."""
     terminal = console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     with Progress(*columns, console=terminal, transient=True, disable=not terminal.is_terminal) as bar:

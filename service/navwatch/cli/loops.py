@@ -11,13 +11,13 @@ Result = TypeVar("Result")
 
 
 def run_client(main: Coroutine[Any, Any, Result]) -> Result:
-    """For a command that only talks to a broker. aiomqtt cannot use the loop that Windows gives by default."""
+    """Run a command that only talks to a broker. aiomqtt cannot use the loop that Windows gives by default."""
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(main)
 
 
 def insist_on_unix() -> None:
-    """Call it before importing the service."""
+    """Refuse to go on under Windows. Call it before importing the service."""
     if sys.platform == "win32":
         raise InputError("the service does not run on Windows; run it under WSL or Docker, or on another machine")
 

@@ -15,16 +15,15 @@ from navwatch.recordings.reading import HEAD
 
 Kind = Literal["report", "trace", "recording", "schedule", "picture"]
 
-_BEGINNINGS: dict[Kind, bytes] = {
+_BEGINNINGS: dict[Kind, bytes] = {  # how a file of each kind begins, whichever release wrote it
     "report": rb"<!doctype html>.*(<title>navwatch</title>|default-src &#39;none&#39;; img-src data:;)",
     "trace": rb'\{[^\n]*"statistic": ?[^\n]*"threshold": ?[^,\n]*\}\r?\n',
     "recording": rb'(\xef\xbb\xbf)?\s*\{[^\n]*"topic"\s*:',
     "schedule": rb'\{\s*"version":\s*1,\s*"sensors":',
     "picture": rb"\x89PNG|%PDF|%!PS|%% Creator: Matplotlib|\xff\xd8\xff|GIF8|II\*\0|RIFF....WEBP|<\?xml.*<svg",
 }
-"""How a file of each kind begins, whichever release wrote it."""
+# The process's own output, which is a device even where the shell has pointed it at a file.
 _STREAM = re.compile(r"/dev/std(out|err)|/(dev|proc/self)/fd/\d+")
-"""The process's own output, which is a device even where the shell has pointed it at a file."""
 
 
 def protect_inputs(output: Path | None, *inputs: Path | None) -> None:

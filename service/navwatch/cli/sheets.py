@@ -21,7 +21,7 @@ from .overwriting import protect_other_kinds
 
 
 class Number(click.FloatRange):
-    """click's own range lets NaN and infinity through."""
+    """A finite number in a range. click's own lets NaN and infinity through."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
         number = float(super().convert(value, param, ctx))
@@ -40,9 +40,9 @@ class ListOf(click.ParamType[list[Any]]):
         self._item = item
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
-        return (
-            value if isinstance(value, list) else [self._item.convert(v.strip(), param, ctx) for v in value.split(",")]
-        )
+        if isinstance(value, list):
+            return value
+        return [self._item.convert(part.strip(), param, ctx) for part in value.split(",")]
 
 
 POSITIVE = Number(0, min_open=True)
@@ -58,7 +58,7 @@ def rows(sheet: Sheet) -> list[dict[str, Any]]:
 
 
 def _with_intervals(row: dict[str, Any]) -> dict[str, str]:
-    """A column with `_low` and `_high` beside it takes them in."""
+    """A row's cells as text, with each pair of `_low` and `_high` columns folded into the one that they bound."""
     cells = {key: _cell(value) for key, value in row.items()}
     for key in row:
         if f"{key}_low" in row:

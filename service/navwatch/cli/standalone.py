@@ -39,13 +39,12 @@ def prepared(base: settings.Settings, port: int, listen: str) -> Iterator[settin
 
 
 @dataclass
-class Monitor:
-    stop: asyncio.Event
-    """Set by Ctrl-C or SIGTERM, or if the service ends. The service itself runs until the block does."""
-    page: str = ""
+class RunningService:
+    stop: asyncio.Event  # set by Ctrl-C or SIGTERM, or if the service ends; it runs on until the block does
+    page: str = ""  # the live page's URL
 
     async def until(self, event: asyncio.Event | None, seconds: float | None) -> None:
-        """Or until it is time to stop."""
+        """Wait for the event, for that long, or until it is time to stop, whichever is first."""
         waiting = [asyncio.create_task(each.wait()) for each in (self.stop, event) if each]
         await asyncio.wait(waiting, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
         for task in waiting:
@@ -53,11 +52,11 @@ class Monitor:
 
 
 @contextlib.asynccontextmanager
-async def serving(own: settings.Settings) -> AsyncIterator[Monitor]:
-    """Yields once the service is listening, or it is time to stop."""
+async def serving(own: settings.Settings) -> AsyncIterator[RunningService]:
+    """Run the service for the length of the block, which begins once it is listening or it is time to stop."""
     from navwatch.runtime.service import Service
 
-    service, monitor = Service(own), Monitor(asyncio.Event())
+    service, monitor = Service(own), RunningService(asyncio.Event())
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         asyncio.get_running_loop().add_signal_handler(number, monitor.stop.set)
     running = asyncio.create_task(service.run())

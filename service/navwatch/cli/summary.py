@@ -1,20 +1,19 @@
 """One replay in words: its incidents, what was not tested, the verdict, and then the figures."""
 
 from collections import defaultdict
-from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from navwatch.monitor.view import Display
+from navwatch.monitor.view import Display, Json
 from navwatch.studies.replay import last_words
+from navwatch_protocol import Alarm
 
 from . import common
+from .events import event_line
 
-Json = dict[str, Any]
-_NAMED = 12
-"""Subjects in one line. The rest are counted."""
+_MAX_LISTED = 12  # subjects named in one line; the rest are counted
 
 
 def show(result: Json, ends: dict[str, float | None], displays: dict[tuple[str, str], Display]) -> None:
@@ -40,7 +39,7 @@ def show(result: Json, ends: dict[str, float | None], displays: dict[tuple[str, 
     if result["alarms"]:
         console.print()
     for alarm in result["alarms"]:
-        console.print(common.alarm_line(alarm), soft_wrap=True)
+        console.print(event_line(Alarm(**alarm)), soft_wrap=True)
 
 
 def conclusions(result: Json) -> list[str]:
@@ -83,7 +82,8 @@ def _label(entry: Json) -> str:
 
 
 def _listed(labels: list[str]) -> str:
-    return ", ".join(labels[:_NAMED]) + (f" and {len(labels) - _NAMED} more" if len(labels) > _NAMED else "")
+    more = len(labels) - _MAX_LISTED
+    return ", ".join(labels[:_MAX_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _drifts(axes: list[float | None] | None, display: Display) -> str:

@@ -15,7 +15,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udf
 
 
 def printable(text: str) -> str:
-    """As one line. Control characters are spelt as in JSON, so that JSON keeps its meaning."""
+    """The text as one line. Control characters are spelt as in JSON, so that JSON keeps its meaning."""
     return _CONTROL.sub(lambda match: f"\\u{ord(match[0]):04x}", text)
 
 
@@ -37,7 +37,7 @@ class _Guard:
 
 @contextlib.contextmanager
 def guarded() -> Iterator[None]:
-    """Standard output and error take no control character but the newline."""
+    """Within the block, standard output and error pass no control character but the newline."""
     guards = {name: _Guard(stream) for name in ("stdout", "stderr") if (stream := getattr(sys, name))}
     vars(sys).update(guards)
     try:
@@ -62,7 +62,7 @@ class _Hook(RenderHook):
 
 
 def console(*, stderr: bool = False) -> Console:
-    """It writes past the guard, for its colours' sake, and so guards its text before it is coloured."""
+    """A console that makes its text printable before colouring it, and so may write past the stream's guard."""
     stream = sys.stderr if stderr else sys.stdout
     file = getattr(stream, "unguarded", stream)
     made = Console(file=file, markup=False, highlight=False, emoji=False, width=None if file.isatty() else 160)

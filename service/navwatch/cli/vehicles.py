@@ -1,25 +1,26 @@
 """The source and the flags that `bridge` and `watch` share."""
 
+import asyncio
 import contextlib
-import functools
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import click
 
 from navwatch.runtime.bridge.links import open_link
 from navwatch.runtime.bridge.log_tail import LogTail
-from navwatch.runtime.bridge.relay import Source
+from navwatch.runtime.bridge.mqtt_publisher import MqttPublisher
+from navwatch.runtime.bridge.relay import Source, relay
 from navwatch.runtime.bridge.telemetry import SendPermissions, Telemetry
+from navwatch.settings import Broker
 from navwatch_protocol import Incident
 from navwatch_protocol.topics import is_name
 
 from . import common
 
-LONGEST_NAME = 40
+LONGEST_NAME = 40  # characters of --name, which leaves room for the rest of a node's
 SOURCES = """\b
 SOURCE is one of:
   udpin:127.0.0.1:14551   listen for what a ground station forwards
@@ -36,7 +37,7 @@ def _name(_context: click.Context, _parameter: click.Parameter, name: str | None
     return name
 
 
-_OPTIONS = (
+options = common.stacked(
     click.argument("source"),
     click.option("--request-messages", is_flag=True, help="Ask ArduPilot for the messages that are not coming."),
     click.option(
@@ -50,31 +51,35 @@ _OPTIONS = (
 )
 
 
-def options(command: Callable[..., Any]) -> Callable[..., Any]:
-    return functools.reduce(lambda decorated, option: option(decorated), reversed(_OPTIONS), command)
-
-
 def tell(text: str) -> None:
     click.echo(common.printable(text))
 
 
 @dataclass
 class Opened:
+    """A link or a growing log, ready to be read."""
+
     source: Source
-    announce: Callable[[Incident], None] | None
-    greeting: str
+    announce: Callable[[Incident], None] | None  # tells the pilot of an incident, if that is allowed
+    greeting: str  # says what is being read
+
+    async def relay(self, broker: Broker, stop: asyncio.Event, note: str) -> None:
+        """Publish its vehicles to the broker until `stop` is set."""
+        publisher = MqttPublisher(broker, common.warn, self.announce)
+        tell(f"{self.greeting} {note}")
+        await relay(self.source, publisher, stop, common.warn)
 
 
 @contextlib.contextmanager
-def opened(source: str, name: str | None, permissions: SendPermissions) -> Iterator[Opened]:
+def opened(source: str, name: str | None, flags: dict[str, bool]) -> Iterator[Opened]:
+    permissions = SendPermissions(**flags)
     if os.path.isfile(source) or os.path.isdir(source):
         if permissions:
             raise click.UsageError(f"{source} is a log, so there is no vehicle to send anything to")
         found = Opened(LogTail(Path(source), name, common.warn), None, f"Following {source}.")
     else:
-        telemetry = Telemetry(
-            open_link(source, common.warn), f"{name}-" if name else "uav", permissions, tell, common.warn
-        )
+        link = open_link(source, common.warn)
+        telemetry = Telemetry(link, f"{name}-" if name else "uav", permissions, tell, common.warn)
         greeting = f"Listening on {source}{'' if permissions else ', and sending nothing'}."
         found = Opened(telemetry, telemetry.announce if permissions.tell_pilot else None, greeting)
     with contextlib.closing(found.source):

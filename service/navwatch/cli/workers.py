@@ -27,7 +27,7 @@ class DiedError(Exception):
 
 
 def cores() -> int:
-    """Those that this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -35,7 +35,7 @@ def cores() -> int:
 class _Worker:
     process: Any
     pipe: Any
-    item: int = -1
+    item: int = -1  # the place of the item that it has
 
 
 class Workers(Generic[Item, Result]):
@@ -118,7 +118,7 @@ def _fate(code: int | None) -> str:
 
 @contextlib.contextmanager
 def _deaf_to_interrupts() -> Iterator[None]:
-    """A process that starts within stays so. Ctrl-C reaches the whole group, and is for the parent alone to act on."""
+    """Ignore Ctrl-C, as will any process started meanwhile. It reaches the whole group, but is for the parent."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

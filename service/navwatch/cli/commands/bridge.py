@@ -7,9 +7,6 @@ import click
 
 from navwatch import settings
 from navwatch.cli import common, loops, vehicles
-from navwatch.runtime.bridge.mqtt_publisher import MqttPublisher
-from navwatch.runtime.bridge.relay import relay
-from navwatch.runtime.bridge.telemetry import SendPermissions
 
 
 @click.command(epilog=vehicles.SOURCES)
@@ -20,16 +17,14 @@ def command(
     source: str, name: str | None, config: tuple[Path, ...], url: str | None, prefix: str | None, **flags: bool
 ) -> None:
     """Publish the ArduPilot and PX4 vehicles on SOURCE to the broker in the settings, until SIGTERM or Ctrl-C."""
-    broker = settings.load(config, {"broker.url": url, "broker.prefix": prefix}).broker
+    broker = common.load_settings(config, url=url, prefix=prefix).broker
     logging.getLogger("mqtt").setLevel(logging.CRITICAL)  # Its errors reach us as exceptions, and are told once.
-    with vehicles.opened(source, name, SendPermissions(**flags)) as opened:
+    with vehicles.opened(source, name, flags) as opened:
         loops.run_client(_bridge(opened, broker))
 
 
 async def _bridge(opened: vehicles.Opened, broker: settings.Broker) -> None:
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    publisher = MqttPublisher(broker, common.warn, opened.announce)
     for number in (signal.SIGTERM, signal.SIGINT):  # Windows has no add_signal_handler.
         signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-    vehicles.tell(f"{opened.greeting} Publishing to {broker.address}.")
-    await relay(opened.source, publisher, stop, common.warn)
+    await opened.relay(broker, stop, f"Publishing to {broker.address}.")

@@ -1,7 +1,7 @@
 import asyncio
 import secrets
 import tempfile
-from pathlib import Path
+from typing import Any
 
 import aiomqtt
 import click
@@ -14,21 +14,19 @@ from navwatch.runtime.mqtt import clients
 from navwatch_protocol.messages import Alarm, Incident
 from navwatch_protocol.topics import incident_topic, parse_topic, topic
 
-PROBE = "navwatch-check"
-PATIENCE = 3.0
+PROBE = "navwatch-check"  # the name of the test alarm and incident
+PATIENCE = 3.0  # s; how long each may take to come back
 
 
 @click.command()
-@common.config
-@common.url
-@common.prefix
-def command(config: tuple[Path, ...], url: str | None, prefix: str | None) -> None:
+@common.broker
+def command(**flags: Any) -> None:
     """Validate the settings, reach the broker, and prove that alarms and incidents may be published.
 
     A broker acknowledges a message that its ACL forbids, so the proof is to hear one come back. Subscribers
     see them too: a `cleared` alarm and a closed incident, both named navwatch-check and neither retained.
     """
-    loaded = settings.load(config, {"broker.url": url, "broker.prefix": prefix})
+    loaded = common.load_settings(**flags)
     loaded.http.operator_password()
     click.echo("ok: the settings are valid")
     run_client(_check_broker(loaded.broker))

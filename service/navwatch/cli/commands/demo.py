@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import aiomqtt
 import click
@@ -13,14 +14,14 @@ from rich.text import Text
 
 from navwatch import settings
 from navwatch.cli import common, loops, standalone
-from navwatch.cli.incidents import incident_line
+from navwatch.cli.events import event_line
 from navwatch.cli.sheets import POSITIVE
 from navwatch.errors import InputError
 from navwatch.runtime.mqtt import clients
 from navwatch.sim.playing import ACTS, Act, play
 from navwatch_protocol import Alarm, Incident, Publisher, Status
 
-LINGER = 5.0
+LINGER_TIME = 5.0  # s; how long it goes on after both incidents, if not on a terminal
 PORT = click.IntRange(0, 65535)
 
 
@@ -51,19 +52,11 @@ def command(port: int, http_port: int, duration: float | None, only: str | None,
 @contextlib.contextmanager
 def _playing(acts: list[Act], broker: settings.Broker, tell: Callable[[str], None]) -> Iterator[threading.Event]:
     stop, (username, password) = threading.Event(), broker.credentials()
+    access: dict[str, Any] = {"prefix": broker.prefix, "username": username, "password": password}
 
     def perform(act: Act) -> None:
-        scenario, tls = act.scenario, broker.tls_context()
-        publisher = Publisher(
-            scenario.node,
-            scenario.model,
-            broker.url,
-            prefix=broker.prefix,
-            batch=50,
-            username=username,
-            password=password,
-            tls=tls,
-        )
+        tls = broker.tls_context()
+        publisher = Publisher(act.scenario.node, act.scenario.model, broker.url, batch=50, tls=tls, **access)
         play(act, publisher, stop, tell)
         with contextlib.suppress(TimeoutError):
             publisher.close(timeout=1.0)
@@ -79,16 +72,15 @@ def _playing(acts: list[Act], broker: settings.Broker, tell: Callable[[str], Non
             thread.join()
 
 
-class _Audience:
+class _Narrator:
     """Prints what an ordinary subscriber hears."""
 
     def __init__(self) -> None:
         self.console = common.console()
-        self.alarmed: set[str] = set()
+        self.alarmed: set[str] = set()  # the vehicles that have had an incident
         self.all_alarmed = asyncio.Event()
-        self._shown: dict[str, float] = {}
-        self._alarms: list[Text] = []
-        """Held for a moment, so that the incident which follows them is read first."""
+        self._shown: dict[str, float] = {}  # s, monotonic; until when each node's last status line stands
+        self._alarms: list[Text] = []  # held for a moment, so that the incident which follows them is read first
 
     def announce(self, text: str) -> None:
         self.console.print(Text.assemble(("FAULT    ", "bold yellow"), text), soft_wrap=True)
@@ -99,8 +91,7 @@ class _Audience:
         elif message.topic.value.endswith("/incident"):
             self._incident(Incident.model_validate_json(message.payload))
         elif "/alarm/" in message.topic.value:  # The embedded broker also sends what others have subscribed to.
-            alarm = Alarm.model_validate_json(message.payload)
-            self._alarms.append(common.alarm_line(alarm.model_dump() | {"time": None}))
+            self._alarms.append(event_line(Alarm.model_validate_json(message.payload), dated=False))
             asyncio.get_running_loop().call_later(0.2, self._print_alarms)
 
     def _print_alarms(self) -> None:
@@ -108,7 +99,7 @@ class _Audience:
             self.console.print(Text("  ") + self._alarms.pop(0), style="dim", soft_wrap=True)
 
     def _incident(self, incident: Incident) -> None:
-        self.console.print(incident_line(incident, dated=False), soft_wrap=True)
+        self.console.print(event_line(incident, dated=False), soft_wrap=True)
         self._print_alarms()
         self.alarmed.add(incident.vehicle)
         if len(self.alarmed) == len(ACTS):
@@ -123,21 +114,20 @@ class _Audience:
 
 
 async def _show(own: settings.Settings, duration: float | None) -> None:
-    audience = _Audience()
-    say = audience.console.print
+    narrator = _Narrator()
+    say = narrator.console.print
     async with standalone.serving(own) as monitor:
         if monitor.stop.is_set():
             return
         say(f"Broker: {own.broker.url}\nLive page: {monitor.page}\n", style="bold")
-        async with clients.Dialler(own.broker).once(audience.hear) as client:
+        async with clients.Dialler(own.broker).once(narrator.hear) as client:
             await clients.subscribe(client, ["navwatch/+/alarm/+", "navwatch/+/incident", "navwatch/+/status"])
-            with _playing(list(ACTS), own.broker, audience.announce):
+            with _playing(list(ACTS), own.broker, narrator.announce):
                 start = time.monotonic()
-                await monitor.until(audience.all_alarmed, duration or 60.0)
-                if audience.all_alarmed.is_set():
+                await monitor.until(narrator.all_alarmed, duration or 60.0)
+                if narrator.all_alarmed.is_set():
                     say(f"\nBoth faults were caught. See them at {monitor.page} (Ctrl-C stops).", style="bold")
                 elif not (duration or monitor.stop.is_set()):
                     raise InputError("the demo's alarms did not arrive within a minute")
-                await monitor.until(
-                    None, start + duration - time.monotonic() if duration else None if sys.stdout.isatty() else LINGER
-                )
+                linger = None if sys.stdout.isatty() else LINGER_TIME
+                await monitor.until(None, start + duration - time.monotonic() if duration else linger)

@@ -1,4 +1,3 @@
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,25 +35,24 @@ def command() -> None:
     """
 
 
-def _fault_options(function: Callable[..., Any]) -> Callable[..., Any]:
-    for option in (
-        click.option("--anchor", type=POSITIVE, help="Show one reference that starts at this time."),
-        click.option("--onset", type=Number(0), help="Seconds. By default, half the duration."),
-        click.option("--size", type=Number(), help="In the state's units; for a ramp, those each second."),
-        click.option("--fault", type=click.Choice(["step", "ramp"]), default="step"),
-        click.option("--states", type=ListOf(click.STRING), help="One to three states; the first is faulty."),
-        click.option("--sensor", help="Take this sensor's states. By default, the first sensor's."),
-        _duration,
-    ):
-        function = option(function)
-    return function
+_fault_options = common.stacked(
+    _duration,
+    click.option("--sensor", help="Take this sensor's states. By default, the first sensor's."),
+    click.option("--states", type=ListOf(click.STRING), help="One to three states; the first is faulty."),
+    click.option("--fault", type=click.Choice(["step", "ramp"]), default="step"),
+    click.option("--size", type=Number(), help="In the state's units; for a ramp, those each second."),
+    click.option("--onset", type=Number(0), help="Seconds. By default, half the duration."),
+    click.option("--anchor", type=POSITIVE, help="Show one reference that starts at this time."),
+)
 
 
 class _Case(NamedTuple):
+    """One fault in one system, as the options give it."""
+
     system: System
     view: voyage.Outlook
     fault: Fault
-    note: str
+    note: str  # the same in words, for the sheet
 
 
 def _case(
@@ -207,9 +205,8 @@ def _interval(
     steps = np.flatnonzero(view.P2[:, i, i] > (1 + 1e-9) * view.P1[:, i, i])[-checks:].tolist()
     if not 0 < len(steps) <= 10_000:
         raise InputError("the state must be observable, and with a SYSTEM there can be at most 10,000 checks")
-    sheet = intervals.from_covariance(
-        voyage.serial_covariance(case.system, view, steps), view.d[steps, i], b, probability
-    )
+    covariance = voyage.serial_covariance(case.system, view, steps)
+    sheet = intervals.from_covariance(covariance, view.d[steps, i], b, probability)
     sheet.notes.append(case.note)
     return sheet
 

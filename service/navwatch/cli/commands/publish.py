@@ -18,8 +18,7 @@ from navwatch.runtime.mqtt import clients
 from navwatch_protocol import codec
 from navwatch_protocol.topics import is_name, topic
 
-LONGEST_PAUSE = 60.0
-"""Of the log's seconds: a longer gap, or a corrupt time, is not waited out."""
+LONGEST_PAUSE = 60.0  # s of node time; a longer gap, or a corrupt time, is not waited out
 
 
 @click.command()
@@ -27,22 +26,12 @@ LONGEST_PAUSE = 60.0
 @click.option("--speed", type=Number(0), default=1.0, show_default=True, help="Times real time; 0 is flat out.")
 @click.option("--node", help="Publish under this name. The file must hold only one node.")
 @common.mapping
-@common.config
-@common.url
-@common.prefix
-def command(
-    file: Path,
-    speed: float,
-    node: str | None,
-    mapping: Path | None,
-    config: tuple[Path, ...],
-    url: str | None,
-    prefix: str | None,
-) -> None:
+@common.broker
+def command(file: Path, speed: float, node: str | None, mapping: Path | None, **flags: Any) -> None:
     """Play the models and epochs of FILE, a recording, flight log or table, into a broker."""
-    broker = settings.load(config, {"broker.url": url, "broker.prefix": prefix}).broker
+    broker = common.load_settings(**flags).broker
     if node and not is_name(node):
-        raise click.UsageError("--node is 1 to 64 letters, digits, '_', '.' or '-'")
+        raise click.UsageError(f"--node is {common.NAME_RULE}")
     with common.progress(file.name) as progress:
         messages = recordings.read(Reading(file, mapping, None, common.warn, progress))
         count = run_client(_play(broker, messages, speed, node))
@@ -60,8 +49,8 @@ def _time(payload: Any) -> float:
 
 
 async def _play(broker: settings.Broker, messages: Iterable[Message], speed: float, rename: str | None) -> int:
-    """Each node keeps its own clock, since their times may have different origins."""
-    clocks: dict[str, tuple[float, float]] = {}
+    """Publish at `speed` and return the count. Each node keeps its own clock, since their origins may differ."""
+    clocks: dict[str, tuple[float, float]] = {}  # each node's last t, and when that was due
     count, first = 0, None
     async with clients.Dialler(broker).once() as client:
         for name, kind, payload in messages:

@@ -4,7 +4,7 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import aiomqtt
 import click
@@ -26,22 +26,12 @@ from navwatch_protocol.topics import is_name, parse_topic, topic
 @click.option("--node", "nodes", multiple=True, help="Record only this node. May be repeated.")
 @click.option("--duration", type=POSITIVE, help="Stop after this many seconds.")
 @click.option("--append", is_flag=True, help="Add to FILE if it exists.")
-@common.config
-@common.url
-@common.prefix
-def command(
-    file: Path,
-    nodes: tuple[str, ...],
-    duration: float | None,
-    append: bool,
-    config: tuple[Path, ...],
-    url: str | None,
-    prefix: str | None,
-) -> None:
+@common.broker
+def command(file: Path, nodes: tuple[str, ...], duration: float | None, append: bool, **flags: Any) -> None:
     """Capture models, epochs and commands into FILE, or standard output, until Ctrl-C."""
-    broker = settings.load(config, {"broker.url": url, "broker.prefix": prefix}).broker
+    broker = common.load_settings(**flags).broker
     if not all(map(is_name, nodes)):
-        raise click.UsageError("--node is 1 to 64 letters, digits, '_', '.' or '-'")
+        raise click.UsageError(f"--node is {common.NAME_RULE}")
     if file.is_file() and file.stat().st_size and not append:
         raise InputError(f"{file} exists; choose another name, or give --append")
     protect_other_kinds(file, "recording")
@@ -54,8 +44,9 @@ def command(
 
 @contextlib.contextmanager
 def _on_signals(handle: Callable[[], object]) -> Iterator[None]:
-    """No event loop on Windows has `add_signal_handler`."""
-    before = {number: signal.signal(number, lambda *_: handle()) for number in (signal.SIGINT, signal.SIGTERM)}
+    """Call `handle` in the running loop on Ctrl-C or SIGTERM. No loop on Windows has `add_signal_handler`."""
+    soon = asyncio.get_running_loop().call_soon_threadsafe
+    before = {number: signal.signal(number, lambda *_: soon(handle)) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
@@ -64,8 +55,7 @@ def _on_signals(handle: Callable[[], object]) -> Iterator[None]:
 
 
 async def _record(broker: settings.Broker, nodes: tuple[str, ...], duration: float | None, out: BinaryIO) -> int:
-    loop, count = asyncio.get_running_loop(), 0
-    ended: asyncio.Future[None] = loop.create_future()
+    ended, count = asyncio.Future[None](), 0
 
     def end(error: OSError | None = None) -> None:
         if not ended.done():
@@ -85,7 +75,7 @@ async def _record(broker: settings.Broker, nodes: tuple[str, ...], duration: flo
     kinds = ("model", "epoch", "command")
     filters = [topic(node, kind, prefix=broker.prefix) for kind in kinds for node in nodes or ["+"]]
     listening = asyncio.create_task(clients.Dialler(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
-    with _on_signals(lambda: loop.call_soon_threadsafe(end)):
+    with _on_signals(end):
         done, _ = await asyncio.wait([listening, ended], timeout=duration, return_when=asyncio.FIRST_COMPLETED)
         listening.cancel()
         await asyncio.wait([listening])

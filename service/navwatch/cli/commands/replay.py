@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 import click
 from rich.text import Text
 
-from navwatch import recordings, settings
+from navwatch import recordings
 from navwatch.cli import common, summary
 from navwatch.cli.overwriting import protect_inputs, protect_other_kinds
 from navwatch.errors import InputError
@@ -47,7 +47,7 @@ def command(
     They may be compressed, or in archives or folders; - is standard input.
     Exits 1 if any raised an alarm, else 2 if any was unusable, else 0.
     """
-    loaded = settings.load(config, {"broker.prefix": prefix})
+    loaded = common.load_settings(config, prefix=prefix)
     with recordings.gather(files, mapping, prefix, common.warn) as found:
         if len(found) == 1:
             tasks = [Task(found[0], loaded, {}, trace, report)]
@@ -73,7 +73,7 @@ def command(
 
 
 def _beside(index: Path, number: int, run: Reading) -> Path:
-    """A report's name has no dot but the last, lest a later replay of that folder take it for a log."""
+    """The path of one run's report. Its name has one dot only, lest a replay of that folder take it for a log."""
     name = re.sub(r"[^A-Za-z0-9_]+", "-", PurePath(run.name).name)[-80:].strip("-")
     return index.with_name(f"{index.stem}-reports") / f"{number}-{name}.html"
 

@@ -1,27 +1,21 @@
-from pathlib import Path
+from typing import Any
 
 import click
 
-from navwatch import settings
 from navwatch.cli import common, loops
 
 
 @click.command()
-@common.config
-@common.url
-@common.prefix
+@common.broker
 @click.option("--listen", help="Where to serve HTTP, such as 127.0.0.1:9464.")
 @common.state
-def command(
-    config: tuple[Path, ...], url: str | None, prefix: str | None, listen: str | None, state: Path | None
-) -> None:
+def command(**flags: Any) -> None:
     """Run the monitor as a service, until SIGTERM or Ctrl-C."""
     loops.insist_on_unix()
     from navwatch.runtime import logs
     from navwatch.runtime.service import Service
 
-    flags = {"broker.url": url, "broker.prefix": prefix, "http.listen": listen, "state.directory": state}
-    loaded = settings.load(config, flags)
+    loaded = common.load_settings(**flags)
     logs.configure(loaded.log)
 
     async def serve() -> None:

@@ -11,7 +11,7 @@ from navwatch.recordings.reading import Message
 from navwatch.sim import SCENARIOS
 from navwatch.sim.scenario import Fault, FaultKind
 
-MOST_STEPS = 2_000_000
+MAX_EPOCHS = 2_000_000  # in one run, which is held in memory
 
 
 @click.command(context_settings={"show_default": True})
@@ -46,8 +46,8 @@ def command(
     """
     chosen = SCENARIOS[scenario]
     duration = duration or chosen.duration
-    if duration / chosen.dt > MOST_STEPS:
-        raise click.UsageError(f"--duration can be at most {MOST_STEPS * chosen.dt:g} s for this scenario")
+    if duration / chosen.dt > MAX_EPOCHS:
+        raise click.UsageError(f"--duration can be at most {MAX_EPOCHS * chosen.dt:g} s for this scenario")
     if part and not (part in chosen.parts and fault in ("step", "ramp")):
         parts = f"one of {', '.join(chosen.parts)}" if chosen.parts else "none in this scenario"
         raise click.UsageError(f"--part is for a step or a ramp, and is {parts}")
