@@ -118,7 +118,7 @@ def test_what_was_not_tested_comes_before_no_alarm(tmp_path):
 
 def test_a_lost_source_is_said_once_and_first(tmp_path, monkeypatch):
     status, note = NodeView.status, "aid was lost: it has not been fused since t = 60 s."
-    monkeypatch.setattr(NodeView, "status", lambda node: status(node) | {"notes": [note]})
+    monkeypatch.setattr(NodeView, "status", lambda node: status(node).model_copy(update={"notes": [note]}))
     text = cli("replay", write_recording(tmp_path / "run", STREAM[:150])).stdout
     assert (text.splitlines()[0], text.count(note)) == (f"Tested only in part: n/aid: {note}", 1)
 
