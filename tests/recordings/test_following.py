@@ -18,7 +18,7 @@ from tests.shared_files import shared
 @pytest.fixture(autouse=True)
 def patient(monkeypatch):
     """No log stalls because the test did."""
-    monkeypatch.setattr(following, "STALL", 1e9)
+    monkeypatch.setattr(following, "STALL_TIME", 1e9)
 
 
 def drain(follower):
@@ -59,7 +59,7 @@ def test_a_log_that_stops_inside_a_message_gives_its_last_epochs_and_may_go_on(t
     write(tmp_path / "a.ulg", data[:-4003])
     follower = Follower(tmp_path / "a.ulg", warnings.append)
     held = drain(follower)[-1].payload["t"]
-    monkeypatch.setattr(following, "STALL", -1)
+    monkeypatch.setattr(following, "STALL_TIME", -1)
     assert 0.4 < drain(follower)[-1].payload["t"] - held < 1
     write(tmp_path / "a.ulg", data[-4003:])
     assert (drain(follower)[-1].payload["t"], warnings) == (100, [])

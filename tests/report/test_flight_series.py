@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from navwatch.report.flight.series import MAX_ROWS, TOTAL_ROWS, Room, Series
+from navwatch.report.flight.series import MAX_ROWS, TOTAL_ROWS, RowBudget, Series
 
 
-def filled(t, values=None, room=None):
-    series = Series(room or Room())
+def filled(t, values=None, budget=None):
+    series = Series(budget or RowBudget())
     for row in zip(t, np.zeros(len(t)) if values is None else values, strict=True):
         series.add(*row)
     return series
@@ -51,15 +51,15 @@ def test_of_too_many_gaps_the_longest_stay():
 
 
 def test_many_series_share_the_room():
-    room = Room()
-    *_, last = (Series(room) for _ in range(4999))
-    assert len(filled(np.arange(3000.0), room=room)) <= 2 * TOTAL_ROWS / 5000
+    budget = RowBudget()
+    *_, last = (Series(budget) for _ in range(4999))
+    assert len(filled(np.arange(3000.0), budget=budget)) <= 2 * TOTAL_ROWS / 5000
     assert last.stretches() == []
 
 
 @pytest.mark.parametrize("at", [2 * MAX_ROWS + 5, 30_000])
 def test_all_is_kept_around_the_first_focus(at):
-    series = Series(Room())
+    series = Series(RowBudget())
     for t in range(40_000):
         series.add(t, np.sin(t))
         if t in (at, 35_000):

@@ -51,7 +51,7 @@ def test_kerrs_example_and_solving_for_b():
 @pytest.mark.parametrize("states", [["gyro_x"], ["gyro_x", "gyro_y"], ["gyro_x", "gyro_y", "gyro_z"]])
 def test_predicted_pd_against_the_simulated_ship(states):
     fault = Fault("step", 0.25, 1000)
-    view = voyage.outlook(sins.system(), states, 3000, sins.in_si(fault))
+    view = voyage.expected_covariances(sins.system(), states, 3000, sins.in_si(fault))
     row, block = voyage.detection_sheet(view, 1e-2, 2).rows[-1], np.ix_(view.index, view.index)
     finals = [run.columns["", "x"][-1, view.index] for run in sins.FULL.runs(3000, fault, range(600))]
     count = sum(
@@ -62,7 +62,7 @@ def test_predicted_pd_against_the_simulated_ship(states):
 
 
 def test_serial_covariance_against_the_simulated_ship():
-    view = voyage.outlook(sins.system(), ["gyro_z"], 3000, Fault())
+    view = voyage.expected_covariances(sins.system(), ["gyro_z"], 3000, Fault())
     x = np.array([run.columns["", "x"][[299, 599], -1] for run in sins.FULL.runs(3000, Fault(), range(1500))])
     assert x.T @ x / 1500 / voyage.serial_covariance(sins.system(), view, [299, 599]) == pytest.approx(1, abs=0.15)
 

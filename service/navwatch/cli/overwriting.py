@@ -11,7 +11,7 @@ from typing import Literal
 
 import click
 
-from navwatch.recordings.reading import HEAD
+from navwatch.recordings.reading import HEAD_BYTES
 
 Kind = Literal["report", "trace", "recording", "schedule", "picture"]
 
@@ -37,7 +37,7 @@ def protect_other_kinds(output: Path | None, kind: Kind) -> None:
     if output is None or not output.is_file() or _STREAM.fullmatch(os.path.abspath(output)):
         return
     with output.open("rb") as file:
-        head = file.read(HEAD)
+        head = file.read(HEAD_BYTES)
     if head and not re.match(_BEGINNINGS[kind], head, re.DOTALL):
         raise click.UsageError(
             f"{output} holds something other than a {kind}, so it is left as it is. "

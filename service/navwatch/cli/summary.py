@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from navwatch.monitor.view import Display, Json
-from navwatch.studies.replay import last_words
+from navwatch.studies.replay import final_verdicts
 from navwatch_protocol import Alarm
 
 from . import common
@@ -45,7 +45,7 @@ def show(result: Json, ends: dict[str, float | None], displays: dict[tuple[str, 
 def conclusions(result: Json) -> list[str]:
     """What a whole replay says of the cause: a line for each incident, in the order in which they opened."""
     lines = []
-    for incident in last_words(result["incidents"]):
+    for incident in final_verdicts(result["incidents"]):
         end = "still open" if incident["active"] else f"closed{_when('at', incident['t'])}"
         heading = f"Incident on {incident['vehicle']}{_when('from', incident['since'])}, {end}."
         # The message counts its ages from then.

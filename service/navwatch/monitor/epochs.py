@@ -22,7 +22,7 @@ from .intake.fields import open_frame, scalar, seek
 from .intake.freshness import FRESH, STALE_SECONDS, UpdateTiming, is_news, note_data
 from .intake.resets import read_reset
 from .intake.units import is_slow, judge_unit, vote
-from .intake.validation import SOUND, Flaw, count_flaw
+from .intake.validation import NO_FLAW, Flaw, count_flaw
 from .state import NodeState, WatchedData, WatchedSensor, WatchedSource
 from .subjects.estimates import note_absent_axes, read_estimate
 from .subjects.jumps import note_jump, note_limit_jump
@@ -85,11 +85,11 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
     if is_slow(node.clock):
         _vote_on_unit(node, sensor)
     finish_estimate(sensor)
-    if sensor.flaw.kind != SOUND:
+    if sensor.flaw.kind != NO_FLAW:
         return False
     _judge_sensor(watched)
     note_absent_axes(sensor)
-    if sensor.flaw.kind == SOUND:
+    if sensor.flaw.kind == NO_FLAW:
         sensor.flaw.run = 0
     return unannounced
 
@@ -131,7 +131,7 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
     else:
         return False
     _judge_source(watched)
-    if source.flaw.kind == SOUND:
+    if source.flaw.kind == NO_FLAW:
         source.flaw.run = 0
     return outlier
 
@@ -158,7 +158,7 @@ def _is_due(node: NodeState) -> bool:
 def _count_flaw(data: WatchedData, flaw: Flaw, t: float) -> bool:
     """Count a subject's flaw, if it has one. Returns whether its data has been bad for long enough to alarm."""
     count_flaw(flaw, t)
-    data.flaws += flaw.kind != SOUND
+    data.flaws += flaw.kind != NO_FLAW
     return flaw.run >= data.latch.confirm
 
 

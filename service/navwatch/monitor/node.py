@@ -93,8 +93,8 @@ class Node:
             elif alarm.subject in runtime.subjects and alarm.subject not in plan.alarming:
                 runtime.overrule(alarm.subject, False)
                 self.book.clear(alarm.subject, self.t, "its tests are now advisory or off, so nothing watches it")
-        for role in devices.changed(stored.get("devices", {}), plan.model.devices):
-            self._change_device(runtime, role)
+        for device_kind in devices.changed(stored.get("devices", {}), plan.model.devices):
+            self._change_device(runtime, device_kind)
 
     def _use(self, runtime: NodeRuntime) -> NodeRuntime:
         self.runtime = runtime
@@ -102,9 +102,9 @@ class Node:
         self._traced_checks = [test.checks for _, _, test in self._traced]
         return runtime
 
-    def _change_device(self, runtime: NodeRuntime, role: str) -> None:
-        """Rearm the subjects whose device was changed. If the role names none, take it as a reset of every sensor."""
-        named = [name for name in runtime.subjects if runtime.role(name) == role]
+    def _change_device(self, runtime: NodeRuntime, device_kind: str) -> None:
+        """Rearm the subjects whose device was changed. If none is of that kind, take it as every sensor's reset."""
+        named = [name for name in runtime.subjects if runtime.device_kind(name) == device_kind]
         for name in named:
             runtime.rearm(name)
             if self.book.is_active(name):
@@ -259,9 +259,9 @@ class Node:
         confirmed = {}
         for name, subject in runtime.subjects.items():
             flaw = subject.state.flaw
-            if flaw.kind != validation.SOUND:
+            if flaw.kind != validation.NO_FLAW:
                 complaints.append(validation.describe(flaw, name, runtime.plan.model, runtime.state.epoch))
-                flaw.kind = validation.SOUND
+                flaw.kind = validation.NO_FLAW
                 if flaw.run >= runtime.plan.detection.confirm:
                     confirmed[name] = complaints[-1][1]
         if not confirmed or runtime.latches["data"].active:

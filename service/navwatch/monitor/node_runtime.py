@@ -18,7 +18,7 @@ from .intake.freshness import stale_after
 from .intake.timekeeper import Losses, Timekeeper
 from .planning.plan import Plan
 from .state import NodeState, WatchedSensor, WatchedSource
-from .subjects.estimates import runs_on
+from .subjects.estimates import continues
 from .subjects.jumps import is_recent
 from .subjects.sensor import UNSTARTED
 from .subjects.wording import Display
@@ -33,8 +33,8 @@ class NodeRuntime:
         if stored:
             checkpoint.restore(self.state, plan, stored)
         self.clock = self.state.clock
-        estimates_run_on, is_copy = partial(_runs_on, self.state), partial(_is_copy, self.state)
-        self.timekeeper = Timekeeper(self.clock, self.state, estimates_run_on, is_copy)
+        estimates_continue, is_copy = partial(_continues, self.state), partial(_is_copy, self.state)
+        self.timekeeper = Timekeeper(self.clock, self.state, estimates_continue, is_copy)
         self.sensors = dict(zip(plan.sensors, self.state.sensors, strict=True))
         self.sources = dict(zip(plan.sources, self.state.sources, strict=True))
         self.subjects: dict[str, WatchedSensor | WatchedSource] = {**self.sensors, **self.sources}
@@ -60,8 +60,8 @@ class NodeRuntime:
         """The usual seconds between epochs, and no less than the model allows."""
         return max(self.clock.period, self.clock.least_period)
 
-    def role(self, name: str) -> str:
-        return devices.role(name, self.plan.model.devices)
+    def device_kind(self, name: str) -> str:
+        return devices.device_kind(name, self.plan.model.devices)
 
     def highest_ratio(self, name: str) -> float:
         """The highest ratio among a subject's tests that alarm."""
@@ -129,9 +129,9 @@ class NodeRuntime:
             sensor.state.declared = True
 
 
-def _runs_on(state: NodeState, epochs: float) -> bool | None:
+def _continues(state: NodeState, epochs: float) -> bool | None:
     """Whether the estimates have moved as if only that many epochs had passed. None if no sensor can tell."""
-    answers = {runs_on(sensor.state, epochs) for sensor in state.sensors} - {None}
+    answers = {continues(sensor.state, epochs) for sensor in state.sensors} - {None}
     return all(answers) if answers else None
 
 

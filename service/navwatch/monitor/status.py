@@ -174,8 +174,8 @@ def _is_lost(runtime: NodeRuntime, name: str, oldest: float) -> bool:
     """Whether a source that the filter was using has stopped, while the node goes on."""
     state = runtime.sources[name].state
     lost = state.timing.has_data and state.timing.last_seen < oldest < math.inf and not state.unused
-    if lost and runtime.role(name) == "compass":  # A filter fuses its compass now as a field, and now as a heading.
-        compasses = (source for other, source in runtime.sources.items() if runtime.role(other) == "compass")
+    if lost and runtime.device_kind(name) == "compass":  # A filter fuses it now as a field, and now as a heading.
+        compasses = (source for other, source in runtime.sources.items() if runtime.device_kind(other) == "compass")
         return all(compass.state.timing.t < oldest for compass in compasses)
     return lost
 

@@ -16,7 +16,7 @@ from .px4 import ulog
 from .reading import PIECE, Message, Warn, ignore
 
 SUFFIXES = (".ulg", ".bin")  # of the files in a folder that may be logs
-STALL = 1.25  # s; with no growth for this long, what is held back is given out. PX4 syncs its log once a second
+STALL_TIME = 1.25  # s; with no growth for this long, what is held back is given out. PX4 syncs its log once a second
 _MAX_ENTRIES_PER_POLL = 500  # of a folder tree; also how many earlier logs are remembered
 _HEAD_BYTES = 1024  # from which a log's format is told
 _FINGERPRINT_BYTES = 256  # compared, at a log's start and where reading stopped, to tell that it is the same log
@@ -137,7 +137,7 @@ class Follower:
         if piece:
             self.caught_up, self._grew = len(piece) < PIECE and not self._next, time.monotonic()
             return self._decode(log, lambda: self._feed(log, piece))
-        stalled = time.monotonic() - self._grew > STALL
+        stalled = time.monotonic() - self._grew > STALL_TIME
         # One that was left and grows again must wait, or two that are being written would take turns for ever.
         self._next = [path for path in self._next if _size(path) != self._abandoned.get(path, -1)]
         if piece is None or any(stalled or path not in self._abandoned for path in self._next):

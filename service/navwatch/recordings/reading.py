@@ -11,7 +11,7 @@ from navwatch.errors import InputError
 from navwatch.textfiles import encoding_of, text_stream
 
 STANDARD_INPUT = Path("-")
-HEAD = 1 << 16  # bytes from which a file's format is told
+HEAD_BYTES = 1 << 16  # bytes from which a file's format is told
 PIECE = 1 << 18  # bytes that a decoder is given at a time
 
 MarkKind = Literal["mode", "armed", "disarmed", "takeoff", "landing", "warning"]
@@ -63,7 +63,7 @@ class Reading:
     @functools.cached_property
     def head(self) -> bytes:
         with self.path.open("rb") as file:
-            return file.read(HEAD)
+            return file.read(HEAD_BYTES)
 
     def lines(self, encoding: str = "utf-8") -> Iterator[tuple[int, str]]:
         """Numbered lines, streamed."""

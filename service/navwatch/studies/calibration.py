@@ -180,7 +180,7 @@ class _Survey:
                 samples.values[0].extend(innovation.z)
 
         replay = Replay(self.rules, observe)
-        replay.feed(messages).insist_on_checks(f"run {run + 1}")
+        replay.feed(messages).raise_if_untested(f"run {run + 1}")
         self.result.warnings += replay.problems
 
 

@@ -52,7 +52,7 @@ class Replay:
     def raised(self) -> list[Alarm]:
         return [alarm for alarm in self.alarms if alarm.event == "raised"]
 
-    def insist_on_checks(self, source: object) -> None:
+    def raise_if_untested(self, source: object) -> None:
         """Raise InputError if nothing was tested, so that such a run cannot pass for a quiet one."""
         nodes = self.fleet.nodes.values()
         if any(tally.checks for node in nodes for tally in node.tallies().values()):
@@ -102,7 +102,7 @@ class Replay:
         return found | {"untested": untested, "problems": self.problems}
 
 
-def last_words(incidents: Iterable[Json]) -> list[Json]:
+def final_verdicts(incidents: Iterable[Json]) -> list[Json]:
     """For each incident, in the order in which they opened: its last verdict, with the `t` and `active` of its end.
 
     That is its last message while it was open, unless it closed on another culprit. `told` is that message's time.

@@ -15,11 +15,11 @@ from navwatch.monitor.view import Display, Json
 from navwatch.recordings.reading import Reading
 from navwatch.settings import Settings
 
-from .replay import Replay, last_words
+from .replay import Replay, final_verdicts
 
 if TYPE_CHECKING:
-    from navwatch.report.flight.history import History
-    from navwatch.report.flight.index import Entry
+    from navwatch.report.flight.history import FlightHistory
+    from navwatch.report.flight.index import IndexEntry
 
 Outcome = Literal["alarmed", "unusable", "quiet but not all tested", "quiet"]
 
@@ -41,7 +41,7 @@ class Replayed:
     result: Json = field(default_factory=dict)  # what `replay --json` prints
     ends: dict[str, float | None] = field(default_factory=dict)  # s; each node's last time
     displays: dict[tuple[str, str], Display] = field(default_factory=dict)  # by node and sensor
-    entry: "Entry | None" = None  # its line in an index of reports
+    entry: "IndexEntry | None" = None  # its line in an index of reports
     unwritten: str = ""  # why its report could not be written
 
     @property
@@ -69,15 +69,15 @@ def lost(task: Task, why: str) -> Replayed:
     return _reported(task, _history(task), Replayed(error=why))
 
 
-def _history(task: Task) -> "History | None":
+def _history(task: Task) -> "FlightHistory | None":
     if not task.report:
         return None
-    from navwatch.report.flight.history import History
+    from navwatch.report.flight.history import FlightHistory
 
-    return History()
+    return FlightHistory()
 
 
-def _replay(task: Task, run: Reading, history: "History | None", done: Replayed) -> None:
+def _replay(task: Task, run: Reading, history: "FlightHistory | None", done: Replayed) -> None:
     with task.trace.open("wb") if task.trace else contextlib.nullcontext() as file:
 
         def trace(check: Json) -> None:
@@ -94,12 +94,12 @@ def _replay(task: Task, run: Reading, history: "History | None", done: Replayed)
             monitor.feed(recordings.read(run))
     if (named := task.settings.nodes) and not named.keys() & monitor.fleet.nodes.keys():
         run.warn(f"the settings for {', '.join(named)} were not used: the file has no such node")
-    monitor.insist_on_checks(run.name)
+    monitor.raise_if_untested(run.name)
     done.result = monitor.result() | {"warnings": done.warnings}
     done.ends, done.displays = monitor.ends(), monitor.displays()
 
 
-def _reported(task: Task, history: "History | None", done: Replayed) -> Replayed:
+def _reported(task: Task, history: "FlightHistory | None", done: Replayed) -> Replayed:
     if task.report and history:
         from navwatch.report.flight import page
         from navwatch.report.flight.flight import Flight
@@ -108,7 +108,7 @@ def _reported(task: Task, history: "History | None", done: Replayed) -> Replayed
             flight = Flight(task.run.name, history, done.warnings, refusal=done.error)
         else:
             found = done.result
-            incidents, warnings = last_words(found["incidents"]), done.warnings + found["problems"]
+            incidents, warnings = final_verdicts(found["incidents"]), done.warnings + found["problems"]
             flight = Flight(task.run.name, history, warnings, found["alarms"], incidents, found["untested"])
         try:
             done.entry = page.write(flight, task.report, task.index)

@@ -14,7 +14,7 @@ def test_a_log_that_ends_in_flight_is_lost_unless_the_bridge_stops_first(tmp_pat
     (tmp_path / "a.ulg").write_bytes(data[: int(len(data) * share)])
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
     monkeypatch.setattr(log_tail, "time", clock)
-    monkeypatch.setattr("navwatch.recordings.following.STALL", 1e9)
+    monkeypatch.setattr("navwatch.recordings.following.STALL_TIME", 1e9)
 
     async def left():
         source = log_tail.LogTail(tmp_path, "v", print)

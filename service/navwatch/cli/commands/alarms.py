@@ -213,7 +213,7 @@ class _RetainedState:
 @contextlib.asynccontextmanager
 async def _connected(broker: settings.Broker, state: _RetainedState) -> AsyncIterator[aiomqtt.Client]:
     try:
-        async with clients.Dialler(broker).once(state.hear) as client:
+        async with clients.Connector(broker).once(state.hear) as client:
             await state.fill(client)
             yield client
     except InputError as error:
@@ -246,7 +246,7 @@ async def _show(broker: settings.Broker, node: str | None, kinds: Kinds, follow:
         click.echo(f"No {'alarms' if Alarm in kinds else 'incidents'}{' are known' if doubt else ''}.")
     if follow:
         listening = asyncio.create_task(
-            clients.Dialler(broker).follow(state.filters, state.hear, state.news.put_nowait)
+            clients.Connector(broker).follow(state.filters, state.hear, state.news.put_nowait)
         )
         listening.add_done_callback(lambda _: state.news.put_nowait(""))
         while news := await state.news.get():

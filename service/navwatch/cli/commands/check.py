@@ -63,7 +63,7 @@ async def _check_broker(broker: settings.Broker) -> None:
         elif (parsed := parse_topic(message.topic.value, prefix=broker.prefix)) and parsed.kind == "model":
             models.add(common.printable(parsed.node))
 
-    async with clients.Dialler(broker).once(hear) as client:
+    async with clients.Connector(broker).once(hear) as client:
         click.echo(f"ok: connected to {broker.address}")
         filters = [topic(each, "model", prefix=broker.prefix) for each in broker.nodes or ["+"]]
         if refused := await clients.subscribe(client, [*filters, *(name for _, _, name, _ in probes)]):

@@ -120,7 +120,7 @@ async def _show(own: settings.Settings, duration: float | None) -> None:
         if monitor.stop.is_set():
             return
         say(f"Broker: {own.broker.url}\nLive page: {monitor.page}\n", style="bold")
-        async with clients.Dialler(own.broker).once(narrator.hear) as client:
+        async with clients.Connector(own.broker).once(narrator.hear) as client:
             await clients.subscribe(client, ["navwatch/+/alarm/+", "navwatch/+/incident", "navwatch/+/status"])
             with _playing(list(ACTS), own.broker, narrator.announce):
                 start = time.monotonic()

@@ -50,7 +50,7 @@ class _Case(NamedTuple):
     """One fault in one system, as the options give it."""
 
     system: System
-    view: voyage.Outlook
+    view: voyage.ExpectedCovariances
     fault: Fault
     note: str  # the same in words, for the sheet
 
@@ -74,7 +74,7 @@ def _case(
     reference = f"anchored at {anchor:g} s" if anchor else "from the prior"
     note = f"A {fault} of {size:.4g} in {states[0]} at {chosen.onset:g} s. "
     note += f"States {', '.join(states)}; one reference {reference}."
-    return _Case(system, voyage.outlook(system, states, duration, chosen, anchor), chosen, note)
+    return _Case(system, voyage.expected_covariances(system, states, duration, chosen, anchor), chosen, note)
 
 
 def _shares(system: System, config: tuple[Path, ...], pfa: float | None) -> dict[str, float]:

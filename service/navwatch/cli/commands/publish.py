@@ -52,7 +52,7 @@ async def _play(broker: settings.Broker, messages: Iterable[Message], speed: flo
     """Publish at `speed` and return the count. Each node keeps its own clock, since their origins may differ."""
     clocks: dict[str, tuple[float, float]] = {}  # each node's last t, and when that was due
     count, first = 0, None
-    async with clients.Dialler(broker).once() as client:
+    async with clients.Connector(broker).once() as client:
         for name, kind, payload in messages:
             first = first or name
             if kind == "unreadable" or not is_name(name):

@@ -74,7 +74,7 @@ async def _record(broker: settings.Broker, nodes: tuple[str, ...], duration: flo
 
     kinds = ("model", "epoch", "command")
     filters = [topic(node, kind, prefix=broker.prefix) for kind in kinds for node in nodes or ["+"]]
-    listening = asyncio.create_task(clients.Dialler(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
+    listening = asyncio.create_task(clients.Connector(broker).follow(filters, write, lambda t: click.echo(t, err=True)))
     with _on_signals(end):
         done, _ = await asyncio.wait([listening, ended], timeout=duration, return_when=asyncio.FIRST_COMPLETED)
         listening.cancel()

@@ -46,7 +46,7 @@ async def _watch(opened: vehicles.Opened, own: settings.Settings) -> None:
     async with standalone.serving(own) as monitor:
         if monitor.stop.is_set():
             return
-        async with clients.Dialler(own.broker).once(show) as client:
+        async with clients.Connector(own.broker).once(show) as client:
             await clients.subscribe(client, ["navwatch/+/incident", "navwatch/+/alarm/+"])
             console.print(f"Live page: {monitor.page}", style="bold")
             await opened.relay(own.broker, monitor.stop, "Ctrl-C stops.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from navwatch.compiled import Fixed, Matrix
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.intake.validation import OVERFLOW, SOUND, refuse
+from navwatch.monitor.intake.validation import NO_FLAW, OVERFLOW, refuse
 from navwatch.monitor.subjects.dynamics import Reference, propagate
 from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, has_overflowed, reanchor, reanchor_reset_axes
 from navwatch.monitor.thresholds.peaks import DRIFT
@@ -60,7 +60,7 @@ class Cr2(SensorFamily):
             reanchor(sensor, reference)
             sensor.restart_all = True
             refuse(sensor.flaw, OVERFLOW, sensor.epoch.P, 0, 0.0)
-        if self.cr2.role != OFF and sensor.flaw.kind == SOUND:
+        if self.cr2.role != OFF and sensor.flaw.kind == NO_FLAW:
             compare(sensor, reference, self.comparison)
             if len(self.schedule):
                 _follow_schedule(self, sensor)

@@ -11,7 +11,7 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Saved, Scratch, Struct
 from navwatch.compiled.jit import kernel
-from navwatch.monitor.intake.validation import SOUND
+from navwatch.monitor.intake.validation import NO_FLAW
 from navwatch.monitor.subjects.anchors import Anchors, drop_anchor, follow_step, propagate_anchor, rewind, take_anchor
 from navwatch.monitor.subjects.dynamics import Reference, is_independent
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
@@ -120,7 +120,7 @@ class Ladder(SensorFamily):
         if sensor.held.comparable:
             _compare_with_held(self, sensor)
         strongest = _strongest(self)
-        if strongest >= 0 and sensor.flaw.kind == SOUND:
+        if strongest >= 0 and sensor.flaw.kind == NO_FLAW:
             record_comparison(test, self.rungs[strongest].comparison, sensor.t)
         else:
             test.ratio, test.run = 0.0, 0

@@ -19,7 +19,7 @@ MAX_SEGMENTS = 128  # for one node
 ONSET_AGE_RATIO = 1.1  # from one onset's age to the next; after 30,000 epochs the grid slowly coarsens
 MAX_ONSET_AGE = 86400.0  # s
 SHAPES = ("step", "ramp", "noise")  # of a fault, in the order of the columns of `Fits`
-OVERLAP = 0.6  # what one difference of neighbouring samples is worth as an independent sample
+SAMPLES_PER_DIFFERENCE = 0.6  # what one difference of neighbouring samples is worth as an independent sample
 
 
 class Fits(Struct):
@@ -112,7 +112,7 @@ def backward_pass(history: History, t: float, oldest: float) -> bool:
 
 @kernel
 def _fit_noise(history: History, row: int) -> None:
-    """Fit added noise to each source: z2 = sum of OVERLAP k (f - 1 - ln f), over channels of k samples and roughness f.
+    """Fit added noise to each source: z2 = sum of k (f - 1 - ln f), over channels of roughness f, k effective samples.
 
     This is a heuristic. Noise has no signature, but it is rough, where an inertial fault is smooth.
     """
@@ -122,7 +122,7 @@ def _fit_noise(history: History, row: int) -> None:
         z2, worst, most = 0.0, bounds[source], 1.0
         for i in range(bounds[source], bounds[source + 1]):
             factor = max(total.rough[i] / max(total.samples[i], 1.0), 1.0)
-            z2 += OVERLAP * total.samples[i] * (factor - 1 - math.log(factor))
+            z2 += SAMPLES_PER_DIFFERENCE * total.samples[i] * (factor - 1 - math.log(factor))
             fits.z2[row, noise + i] = 0.0
             if factor > most:
                 worst, most = i, factor

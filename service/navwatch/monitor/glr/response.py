@@ -21,7 +21,7 @@ from navwatch_protocol.model import Model, Source, square
 from .history import History, segment
 from .segments import CROSS, RAMP, STEP, Segment, clear_evidence
 
-ROUGHEST = 16.0  # no one difference counts for more roughness than this, so that an outlier is not taken for noise
+MAX_ROUGHNESS = 16.0  # no one difference counts for more roughness than this, so that an outlier is not taken for noise
 
 
 class SourceResponse(Struct):
@@ -198,7 +198,7 @@ def _add_evidence(aid: SourceResponse, source: SourceState, unit: float, out: Se
         if ring.count > 1 and not source.absent[j]:
             difference = ring.z[ring.newest, j] - ring.z[row(ring, 1), j]
             out.samples[aid.first + j] = 1.0
-            out.rough[aid.first + j] = min(0.5 * difference * difference / aid.roughness[j], ROUGHEST)
+            out.rough[aid.first + j] = min(0.5 * difference * difference / aid.roughness[j], MAX_ROUGHNESS)
 
 
 @kernel

@@ -48,10 +48,10 @@ def gather(drifting: Mapping[NodeRuntime, Sequence[str]], quiet: Sequence[NodeRu
         alike = [runtime.plan.model.devices for runtime in quiet if _stayed_put(runtime, sensor)]
         alike = [other for other in alike if devices.keys() <= other.keys()]
         shared = shared_devices([runtime.plan.model.devices for runtime in drifting], alike)
-        part = first.role(sensor)
+        part = first.device_kind(sensor)
         moved = {runtime.plan.model.devices.get(part) for runtime, sensors in drifting.items() if sensor in sensors}
         steady = {other.get(part) for other in alike}
-        aids = [source for source in first.sources if first.role(source) in shared]
+        aids = [source for source in first.sources if first.device_kind(source) in shared]
         if len(moved - {None}) > 1:
             yield Evidence(sensor, False, f"filters with different {part} devices moved together")
         elif part in devices and devices[part] in steady:
@@ -61,5 +61,5 @@ def gather(drifting: Mapping[NodeRuntime, Sequence[str]], quiet: Sequence[NodeRu
                 yield Evidence(sensor, True, f"a filter that differs only in its {part} stayed put")
             continue
         for source in sorted(aids, key=lambda name: -first.sources[name].state.t):
-            part = first.role(source)
+            part = first.device_kind(source)
             yield Evidence(source, True, f"the filters that moved use {part} {shared[part]}, and the quiet ones do not")

@@ -7,8 +7,8 @@ import numpy as np
 
 from navwatch.monitor.alarms import drift_clearing
 from navwatch.monitor.alarms.book import began
-from navwatch.monitor.glr.history import OVERLAP
-from navwatch.monitor.glr.response import ROUGHEST
+from navwatch.monitor.glr.history import SAMPLES_PER_DIFFERENCE
+from navwatch.monitor.glr.response import MAX_ROUGHNESS
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.jumps import is_recent
 from navwatch.monitor.subjects.raw_differences import change
@@ -72,7 +72,7 @@ def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> boo
 def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     """Whether a channel has become far rougher since the onset, and roughness is over a quarter of its mean square.
 
-    For n differences with f times the healthy roughness, twice the log likelihood ratio is OVERLAP n (f - 1 - ln f).
+    For n effective samples with f times the healthy roughness, twice the log likelihood ratio is n (f - 1 - ln f).
     """
     source = runtime.sources[name].state
     rows = source.ring.rows()
@@ -80,9 +80,9 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     if len(z) < 3:
         return False
     healthy = _healthy_mean(runtime, name, scatter.NEAR)
-    rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, ROUGHEST * healthy).mean(axis=0)
+    rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, MAX_ROUGHNESS * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
-    sure = OVERLAP * (len(z) - 1) * (factor - 1 - np.log(factor)) > MIN_ROUGHNESS_FIT
+    sure = SAMPLES_PER_DIFFERENCE * (len(z) - 1) * (factor - 1 - np.log(factor)) > MIN_ROUGHNESS_FIT
     return bool((sure & (factor > MIN_ROUGHNESS_FACTOR) & (rough > 0.25 * (z * z).mean(axis=0))).any())
 
 

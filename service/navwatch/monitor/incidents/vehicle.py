@@ -125,11 +125,11 @@ class Vehicle:
 
     def _with_verdict(self, incident: Incident, verdict: Verdict, filters: list[AlarmedFilter]) -> Incident:
         """Enter the verdict, and clear the subjects that the culprit explains, except those of its own device."""
-        culprit, suspects, role = verdict.culprit, verdict.suspects, filters[0].runtime.role
+        culprit, suspects, device_kind = verdict.culprit, verdict.suspects, filters[0].runtime.device_kind
         alarmed = list(dict.fromkeys(symptom.subject for symptom in incident.alarms))
         cleared = [name for name in alarmed if name in verdict.sound]
         if culprit:
-            others = [name for name in alarmed if role(name) != role(culprit) and name not in cleared]
+            others = [name for name in alarmed if device_kind(name) != device_kind(culprit) and name not in cleared]
             doubts = self._second_fault.doubted(filters, culprit, incident.since or 0.0)
             doubted = [name for name in others if name in doubts]
             doubts |= late_drifts(filters, culprit, incident.since or 0.0)
@@ -223,7 +223,7 @@ def _suspect_devices(filters: list[AlarmedFilter], quiet: list[NodeRuntime], cle
     subjects = {alarm.subject for one in filters for alarm in one.alarms}
     vouching = [runtime.plan.model.devices for runtime in quiet if subjects <= runtime.plan.alarming]
     shared = cross_filter.shared_devices([one.runtime.plan.model.devices for one in filters], vouching)
-    return {role: device for role, device in shared.items() if role not in map(filters[0].runtime.role, cleared)}
+    return {kind: device for kind, device in shared.items() if kind not in map(filters[0].runtime.device_kind, cleared)}
 
 
 def _is_news(now: Incident, published: Incident | None) -> bool:

@@ -71,7 +71,7 @@ def _gather(filters: Sequence[AlarmedFilter], quiet: Sequence[NodeRuntime], open
     if posterior and _stands_out(posterior):
         accused &= {s.subject for s in posterior.suspects if (s.probability or 0.0) >= MIN_SUSPECT_PROBABILITY}
     accusations = [item for item in found if item.accuses and item.subject in accused]
-    devices = {name: one.runtime.role(name) for one in filters for name in one.runtime.subjects}
+    devices = {name: one.runtime.device_kind(name) for one in filters for name in one.runtime.subjects}
     return Facts(filters, opened, posterior, accusations, sound, devices)
 
 
@@ -168,6 +168,6 @@ def _suspects(facts: Facts, culprit: str | None) -> list[Suspect]:
     for suspect in sorted(listed, key=lambda suspect: suspect.subject != culprit):
         if suspect.subject not in facts.sound and suspect.subject not in suspects:
             runtime = runtimes[suspect.node or ""]
-            suspect.device = runtime.plan.model.devices.get(runtime.role(suspect.subject))
+            suspect.device = runtime.plan.model.devices.get(runtime.device_kind(suspect.subject))
             suspects[suspect.subject] = suspect
     return list(suspects.values())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from navwatch.monitor.intake.devices import role
+from navwatch.monitor.intake.devices import device_kind
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.wording import ADVICE, ago
 from navwatch_protocol.messages import Incident, Suspect
@@ -18,7 +18,7 @@ def _join_names(names: Sequence[str], word: str) -> str:
 def _fault(suspect: Suspect, runtime: NodeRuntime, t: float) -> str:
     model, is_sensor = runtime.plan.model, suspect.subject in runtime.sensors
     verb = "is drifting" if is_sensor else {"noise": "is noisy", None: "is at fault"}.get(suspect.shape, "is off")
-    device = f" ({role(suspect.subject, model.devices)} {suspect.device})" if suspect.device else ""
+    device = f" ({device_kind(suspect.subject, model.devices)} {suspect.device})" if suspect.device else ""
     text = f"{suspect.subject}{device} {verb}"
     text += f" on {suspect.axis}" if suspect.axis not in (None, suspect.subject) else ""
     if suspect.size is not None and suspect.subject in runtime.subjects:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 _SPELT_OUT = {"mag": "compass", "heading": "compass", "baro": "barometer", "accel": "accelerometer"}
 
 
-def role(subject: str, devices: Mapping[str, str]) -> str:
+def device_kind(subject: str, devices: Mapping[str, str]) -> str:
     """A subject's key among the devices, or else its name up to any `_`: gnss_pos and gnss_vel share a receiver."""
     stem = subject.partition("_")[0]
     keys = [subject, stem, _SPELT_OUT.get(stem, stem), *(key for key in devices if subject.startswith(key))]

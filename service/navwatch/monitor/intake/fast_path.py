@@ -15,7 +15,7 @@ from navwatch_protocol.codec import NUMBER_FIELDS, SECTIONS, Key
 # MessagePack's tags. Rarer ones make an epoch untidy.
 _MAP, _ARRAY, _TEXT, _SHORT_MAP, _SHORT_ARRAY, _SHORT_TEXT = 0xDE, 0xDC, 0xD9, 0x80, 0x90, 0xA0
 _FALSE, _TRUE, _FLOAT, _UINT8, _UINT64, _NEGATIVE = 0xC2, 0xC3, 0xCB, 0xCC, 0xCF, 0xE0
-SECTION, SUBJECT, NUMBER, ARRAY, NEEDED = range(5)  # what a key holds. NEEDED is an array that a source must have
+SECTION, SUBJECT, NUMBER, ARRAY, REQUIRED_ARRAY = range(5)  # what a key holds
 
 _pack = msgspec.msgpack.Encoder().encode
 
@@ -33,7 +33,10 @@ class Reader(Struct):
         known = {_hash(section): (SECTION, 0) for section in SECTIONS}
         for field, (subject, name) in enumerate(keys):
             path = next(((section, subject) for section, names in SECTIONS.items() if name in names), ())
-            known[_hash(*path, name)] = NUMBER if name in NUMBER_FIELDS else NEEDED if name == "d" else ARRAY, field
+            known[_hash(*path, name)] = (
+                NUMBER if name in NUMBER_FIELDS else REQUIRED_ARRAY if name == "d" else ARRAY,
+                field,
+            )
             if subject:
                 known.setdefault(_hash(*path), (SUBJECT, name == "d"))
         kinds, fields = np.array(list(known.values())).T
@@ -150,7 +153,7 @@ def _section(reader: Reader, packed: bytes, frame: Array, section: int) -> None:
                 _column(reader, packed, frame, key)
             if reader.untidy:
                 return
-            needed -= reader.kinds[key] == NEEDED
+            needed -= reader.kinds[key] == REQUIRED_ARRAY
         reader.untidy |= needed > 0
         if reader.untidy:
             return

@@ -4,27 +4,27 @@ import math
 
 from navwatch.compiled.jit import kernel
 
-MOST = 4  # a number with this many significant digits, or more, counts as exact
+EXACT_DIGITS = 4  # a number with this many significant digits, or more, counts as exact
 
 
 @kernel
 def digits(value: float) -> int:
-    """A number's significant decimal digits, up to MOST. It may have passed through float32."""
+    """A number's significant decimal digits, up to EXACT_DIGITS. It may have passed through float32."""
     if not 1e-300 < abs(value) < math.inf:
         return 0
     scaled = abs(value) / _decade(value)
-    for count in range(1, MOST):
+    for count in range(1, EXACT_DIGITS):
         if abs(scaled - math.floor(scaled + 0.5)) < 3e-7 * scaled:
             return count
         scaled *= 10
-    return MOST
+    return EXACT_DIGITS
 
 
 @kernel
 def last_place(value: float) -> float:
     """One unit of a number's last digit, or 0 if it is exact."""
     count = digits(value)
-    return _decade(value) / 10.0 ** (count - 1) if 0 < count < MOST else 0.0
+    return _decade(value) / 10.0 ** (count - 1) if 0 < count < EXACT_DIGITS else 0.0
 
 
 @kernel

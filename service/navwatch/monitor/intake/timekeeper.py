@@ -55,14 +55,14 @@ class Losses:
 
 class Timekeeper:
     def __init__(
-        self, clock: NodeClock, state: Struct, runs_on: Callable[[float], bool | None], is_copy: Callable[[], bool]
+        self, clock: NodeClock, state: Struct, continues: Callable[[float], bool | None], is_copy: Callable[[], bool]
     ) -> None:
         """`state` is all that the node remembers, with the clock in it.
 
-        `runs_on` says whether the epoch's estimates follow from the last ones as after so many epochs, if it can tell.
+        `continues` says whether the epoch's estimates follow from the last ones as after so many epochs, if known.
         `is_copy` says whether it has only values that are known already.
         """
-        self._clock, self._state, self._runs_on, self._is_copy = clock, state, runs_on, is_copy
+        self._clock, self._state, self._continues, self._is_copy = clock, state, continues, is_copy
         self.arrivals, self.losses = ClockPace(), Losses()
         self._before_jump: tuple[float, Snapshot] | None = None  # the time and the state to undo a jump to
         self._gap = 0.0, 0.0  # s; the last span that had no epochs. They may yet come
@@ -147,17 +147,17 @@ class Timekeeper:
         elapsed = stamp.t - clock.t
         if clock.jump_unconfirmed or clock.period == 0 or elapsed <= stale_after(epochs * self._period):
             return False
-        runs_on, ahead = self._runs_on(epochs), stamp.t - self.arrivals.expected(now)
-        if runs_on or elapsed > MAX_GAP:
+        continues, ahead = self._continues(epochs), stamp.t - self.arrivals.expected(now)
+        if continues or elapsed > MAX_GAP:
             return True
         if not math.isnan(ahead):
             return ahead > 0.9 * elapsed
-        return runs_on is None and stamp.seq > clock.seq
+        return continues is None and stamp.seq > clock.seq
 
     def _is_step_back(self, stamp: Stamp) -> bool:
         """Whether the clock was set back while the filter ran on, as opposed to a restart."""
-        runs_on = self._runs_on(RESTART_EPOCHS)
-        return runs_on is not False if stamp.seq > self._clock.seq else math.isnan(stamp.seq) and bool(runs_on)
+        continues = self._continues(RESTART_EPOCHS)
+        return continues is not False if stamp.seq > self._clock.seq else math.isnan(stamp.seq) and bool(continues)
 
     def _restart(self, t: float) -> None:
         clock = self._clock

@@ -12,7 +12,7 @@ from .freshness import STALE_SECONDS
 
 Complaint = tuple[str, str]  # the reason under which a problem is counted, and its description
 
-SOUND, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLOW = range(8)  # kinds of flaw
+NO_FLAW, MISSING, SHAPE, NON_FINITE, NOT_POSITIVE, ASYMMETRIC, INDEFINITE, OVERFLOW = range(8)  # kinds of flaw
 
 # In place of a number of columns. The last two may be given by their diagonal, and SQUARE is symmetric.
 VECTOR, SQUARE, TRANSITION = 0, -1, -2
@@ -23,7 +23,7 @@ MAX_ASYMMETRY = 1e-2  # in correlation, between the two sides of a covariance. I
 class Flaw(Struct):
     """The first thing that was wrong with a subject's data in this epoch."""
 
-    kind: int = SOUND
+    kind: int = NO_FLAW
     field: int = 0  # the field's number
     index: int = 0  # the element or row; for SHAPE, the rows expected
     value: float = 0.0  # the bad value; for SHAPE, the columns expected
@@ -35,7 +35,7 @@ class Flaw(Struct):
 @kernel
 def count_flaw(flaw: Flaw, t: float) -> None:
     """Extend the run of flawed epochs if this one has a flaw, or end it if the subject has fallen silent."""
-    if flaw.kind != SOUND:
+    if flaw.kind != NO_FLAW:
         flaw.interval = t - flaw.t if flaw.run else 0.0
         flaw.run, flaw.t = flaw.run + 1, t
     elif flaw.interval > 0 and t - flaw.t > max(STALE_SECONDS, 3 * flaw.interval):
@@ -45,7 +45,7 @@ def count_flaw(flaw: Flaw, t: float) -> None:
 @kernel
 def refuse(flaw: Flaw, kind: int, field: Field, index: int, value: float) -> bool:
     """Note a flaw, unless the epoch already has one. Returns False, so that a check can `return refuse(...)`."""
-    if flaw.kind == SOUND:
+    if flaw.kind == NO_FLAW:
         flaw.kind, flaw.field, flaw.index, flaw.value = kind, field.number, index, value
     return False
 

@@ -4,7 +4,7 @@ from navwatch.compiled.jit import kernel
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import gather
 from navwatch.monitor.intake.freshness import FRESH, HELD, freshness
-from navwatch.monitor.intake.rounding import MOST, digits
+from navwatch.monitor.intake.rounding import EXACT_DIGITS, digits
 from navwatch.monitor.intake.validation import (
     INDEFINITE,
     SQUARE,
@@ -79,10 +79,10 @@ def _is_fresh(sensor: SensorState) -> bool:
     for i in range(sensor.n):
         if not sensor.lacking[i]:
             changed, grown = changed or P1[i, i] != sensor.P1[i, i], grown or P1[i, i] > 2 * sensor.P1[i, i]
-            if timing.digits_seen < MOST:
+            if timing.digits_seen < EXACT_DIGITS:
                 timing.digits_seen = max(timing.digits_seen, digits(sensor.x[i]))
     found = freshness(sensor.sent.mean, sensor.x, sensor.lacking)
-    if timing.digits_seen == MOST and not (changed if found == HELD else grown):
+    if timing.digits_seen == EXACT_DIGITS and not (changed if found == HELD else grown):
         timing.latest = found
     return timing.latest == FRESH
 
@@ -139,7 +139,7 @@ def read_estimate(sensor: SensorState, t: float) -> bool:
     return usable
 
 
-def runs_on(sensor: SensorState, epochs: float) -> bool | None:
+def continues(sensor: SensorState, epochs: float) -> bool | None:
     """Whether the epoch's estimate is where so many usual steps could have led. None if there is nothing to go by."""
     x, P, states = sensor.epoch.x, sensor.epoch.P, sensor.epoch.states
     usable = x.present and P.present and fits(x, states, VECTOR) and fits(P, states, SQUARE)

@@ -10,7 +10,7 @@ import shutil
 import tempfile
 from pathlib import Path, PurePosixPath
 
-from navwatch.recordings.reading import HEAD, Reading
+from navwatch.recordings.reading import HEAD_BYTES, Reading
 
 from . import packing, workbooks
 
@@ -36,9 +36,9 @@ def peek(reading: Reading) -> bytes:
     head = b""
     with contextlib.suppress(*packing.DAMAGE):
         for chunk in packing.decompressed(reading.path, reading.head):
-            if len(head := head + chunk) >= HEAD:
+            if len(head := head + chunk) >= HEAD_BYTES:
                 break
-    return head[:HEAD]
+    return head[:HEAD_BYTES]
 
 
 def is_hidden(name: str) -> bool:

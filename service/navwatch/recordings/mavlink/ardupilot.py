@@ -13,7 +13,7 @@ from . import imus
 from .bias import STARTUP_TIME, WatchedBias
 from .clock import Tick
 from .frames import Frame
-from .vehicle import TIMED_MESSAGES, Listener, Vehicle
+from .vehicle import TIMED_MESSAGES, Autopilot, Listener
 
 _BIAS_SIGMA = 6e-4  # rad/s; assumed of the bias estimate. It is what real copters log in flight
 _BIAS_Q = 1e-3**2 * 0.0125  # (rad/s)^2/s; the default EK3_GBIAS_P_NSE squared, times the filter step
@@ -25,7 +25,7 @@ _RATIO_FIELDS = {  # of EKF_STATUS_REPORT. Despite their names, they are the roo
     "mag": "compass_variance",
     "airspeed": "airspeed_variance",
 }
-NEEDED = {  # by message: its SRn_ stream, and what is lost without it
+ESSENTIAL = {  # by message: its SRn_ stream, and what is lost without it
     "AHRS": ("EXTRA3", "gyro drift is NOT tested"),
     "EKF_STATUS_REPORT": ("EXTRA3", "the aids are NOT tested"),
     "SYSTEM_TIME": ("EXTRA3", "nothing has a time, or is tested"),
@@ -45,7 +45,7 @@ _COMPASS = 4  # MAV_SYS_STATUS_SENSOR_3D_MAG
 _DCM_TIMEOUT = 10.0  # s of full navigation after which the filter must be back in use, though that text was lost
 
 
-class ArduPilot(Vehicle):
+class ArduPilot(Autopilot):
     FIRMWARE = "ArduPilot"
 
     def __init__(self, name: str, system: int, component: int, listener: Listener) -> None:
@@ -65,7 +65,7 @@ class ArduPilot(Vehicle):
 
     def missing(self) -> list[str]:
         """The messages that it could use and is not getting. It may have no second or third IMU."""
-        wanted = dict.fromkeys([*NEEDED, *imus.MESSAGES])
+        wanted = dict.fromkeys([*ESSENTIAL, *imus.MESSAGES])
         timed = not all(map(self.lacks, TIMED_MESSAGES))
         return [kind for kind in wanted if self.lacks(kind) and not (kind == "SYSTEM_TIME" and timed)]
 
@@ -154,10 +154,10 @@ class ArduPilot(Vehicle):
 
     def _problems(self) -> list[str]:
         problems = []
-        if missing := [kind for kind in self.missing() if kind in NEEDED]:
-            streams = " and ".join(dict.fromkeys(f"SRn_{NEEDED[kind][0]}" for kind in missing))
+        if missing := [kind for kind in self.missing() if kind in ESSENTIAL]:
+            streams = " and ".join(dict.fromkeys(f"SRn_{ESSENTIAL[kind][0]}" for kind in missing))
             problems.append(
-                f"Not arriving: {', '.join(missing)}. So {NEEDED[missing[0]][1]}. Set {streams} to 2 or more for "
+                f"Not arriving: {', '.join(missing)}. So {ESSENTIAL[missing[0]][1]}. Set {streams} to 2 or more for "
                 "this port (n is its number), or raise the ground station's stream rates"
                 + (", or start navwatch with --request-messages." if self.listener.live else ".")
             )

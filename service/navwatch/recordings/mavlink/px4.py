@@ -10,12 +10,12 @@ from navwatch.recordings.reading import Message
 from .chunks import Chunks
 from .clock import Tick
 from .frames import Frame
-from .vehicle import Listener, Vehicle
+from .vehicle import Autopilot, Listener
 
 CHUNKS = ("LOGGING_DATA", "LOGGING_DATA_ACKED")  # the messages that carry the log
 _SLOW_LINK_LOSS = 0.1  # share of the chunks lost, above which the link is reported as too slow
 _RECOVERED_LINK_LOSS = 0.02  # and below which that report ends
-FASTER = "It needs about 40 kB/s, and may use 70% of MAV_n_RATE: raise that, on USB, Ethernet or a fast serial port."
+RATE_TIP = "It needs about 40 kB/s, and may use 70% of MAV_n_RATE: raise that, on USB, Ethernet or a fast serial port."
 NOT_ASKED = (
     "PX4's telemetry has no gyro bias or variances, so NOTHING is tested. Start navwatch with --px4-log-stream on a "
     "fast two-way link, or give it the folder of logs on board."
@@ -23,7 +23,7 @@ NOT_ASKED = (
 _HEADLESS = "Its log stream began before navwatch was listening, and cannot be read without its header."
 
 
-class Px4(Vehicle):
+class Px4(Autopilot):
     """Decodes the log stream. Live, a blind node with the vehicle's name says why there is none, until one comes."""
 
     FIRMWARE = "PX4"
@@ -83,6 +83,6 @@ class Px4(Vehicle):
         if self.unusable:
             return [self.unusable]
         if flowing and self.chunks.decoding:
-            slow = f"The link is too slow for the log stream, and loses much of it, so faults may be missed. {FASTER}"
+            slow = f"The link is too slow for the log stream, and loses much of it, so faults may be missed. {RATE_TIP}"
             return [slow] if self._slow else []
         return [*([_HEADLESS] if flowing else []), *([self.excuse] if self.listener.live and self.excuse else [])]

@@ -7,9 +7,9 @@ from navwatch.recordings.reading import Message, ignore
 from .ardupilot import ArduPilot
 from .frames import Frame
 from .px4 import Px4
-from .vehicle import Listener, Vehicle
+from .vehicle import Autopilot, Listener
 
-AUTOPILOTS: dict[int, type[Vehicle]] = {3: ArduPilot, 12: Px4}  # by MAV_AUTOPILOT
+AUTOPILOTS: dict[int, type[Autopilot]] = {3: ArduPilot, 12: Px4}  # by MAV_AUTOPILOT
 # MAV_TYPE: trackers, ground stations, computers, gimbals, ADS-B and cameras. Some claim to be an autopilot
 _NOT_VEHICLES = (5, 6, 18, 26, 27, 30)
 
@@ -17,7 +17,7 @@ _NOT_VEHICLES = (5, 6, 18, 26, 27, 30)
 class Traffic:
     def __init__(self, listener: Listener, stem: str = "uav") -> None:
         """A vehicle's name is the stem and its system id. Only the first gives marks, which have one time axis."""
-        self.vehicles: dict[int, Vehicle] = {}  # by system id
+        self.vehicles: dict[int, Autopilot] = {}  # by system id
         self._listener, self._stem = listener, stem
 
     def take(self, frame: Frame, now: float) -> list[Message]:
@@ -26,7 +26,7 @@ class Traffic:
         vehicle = self.meet(frame, messages)
         return messages + vehicle.take(frame, now) if vehicle else messages
 
-    def meet(self, frame: Frame, farewells: list[Message]) -> Vehicle | None:
+    def meet(self, frame: Frame, farewells: list[Message]) -> Autopilot | None:
         """The vehicle whose autopilot sent it. If that takes another's place, the other's last messages are added."""
         if frame.get_type() == "HEARTBEAT":
             farewells += self._enrol(frame)

@@ -36,7 +36,7 @@ class Listener:
     tell: Callable[[str], None] = ignore  # is given good news
 
 
-class Vehicle:
+class Autopilot:
     """One autopilot on a link. A subclass gives the models and the epochs."""
 
     FIRMWARE: ClassVar[str]

@@ -7,14 +7,14 @@ from functools import cached_property
 from navwatch.monitor.view import Json
 from navwatch_protocol import Model, Status
 
-from .history import History, Mark
+from .history import FlightHistory, Mark
 from .times import TimeAxis
 
 
 @dataclass
 class Flight:
     name: str
-    history: History
+    history: FlightHistory
     warnings: list[str]  # the reader's
     events: list[Json] = field(default_factory=list)  # every alarm message
     incidents: list[Json] = field(default_factory=list)  # the last verdict of each, with its end's `t` and `active`

@@ -13,11 +13,11 @@ from navwatch.monitor.view import Json, NodeView
 from navwatch_protocol import codec
 from navwatch_protocol.model import Model
 
-from .series import Room, Series
+from .series import RowBudget, Series
 
 MOST_MARKS = 1000  # of each kind, and of a node's resets
 MOST_SERIES = 30_000  # in one report
-SIGMAS = 3  # the half-width of an innovation's band
+BAND_SIGMAS = 3  # the half-width of an innovation's band
 NOTABLE_RATIO = 0.5  # a sensor is sampled out of turn only when its ratio is over this
 NOTABLE_RISE = 1.1  # and has risen by this factor since the last such sample
 
@@ -38,12 +38,12 @@ class Key(NamedTuple):
     axis: str = ""
 
 
-class History:
+class FlightHistory:
     def __init__(self) -> None:
         self.nodes: dict[str, NodeHistory] = {}
         self.marks: list[Mark] = []
         self.marked: Counter[str] = Counter()  # by kind, with those that were not kept
-        self._room = Room()
+        self._budget = RowBudget()
 
     def mark(self, t: float, kind: str, text: str = "") -> None:
         if math.isfinite(t):
@@ -71,17 +71,17 @@ class History:
 
     def _node_history(self, name: str) -> "NodeHistory":
         if (history := self.nodes.get(name)) is None:
-            history = self.nodes[name] = NodeHistory(self._fleet.nodes[name], self._room)
+            history = self.nodes[name] = NodeHistory(self._fleet.nodes[name], self._budget)
         return history
 
 
 class NodeHistory:
     """One node's series. They go by name, so they outlast a change of model."""
 
-    def __init__(self, node: NodeView, room: Room) -> None:
-        self.node, self._room = node, room
+    def __init__(self, node: NodeView, budget: RowBudget) -> None:
+        self.node, self._budget = node, budget
         self.series: dict[Key, Series] = {}
-        self.epochs = Series(room)
+        self.epochs = Series(budget)
         self.resets: list[float] = []  # s; node times
         self.units: dict[str, tuple[str | None, float]] = {}  # by subject: the unit to show, and the factor into it
         self._model: Model | None = None
@@ -147,11 +147,11 @@ class NodeHistory:
         self._t, self._count = t, self._count + 1
         self.epochs.add(t, 0.0)
         if not self._dense_until and self.node.seq:  # Its first alarm. A reader will zoom in here.
-            self._dense_until = self._count + self._room.rows // 16
+            self._dense_until = self._count + self._budget.rows // 16
             for series in self.series.values():
                 series.focus()
         if self._count >= self._due or self._count < self._dense_until or t in self._reset_times:
-            self._due = self._count + 1 + 4 * self._count // self._room.rows
+            self._due = self._count + 1 + 4 * self._count // self._budget.rows
             self._level = {name: max(level / NOTABLE_RISE, NOTABLE_RATIO) for name, level in self._level.items()}
             self.sample()
 
@@ -172,7 +172,7 @@ class NodeHistory:
         assert self._model
         source, sent = self._model.sources[name], self.node.sent(name)
         for channel, d, sigma in zip(source.channels, sent.d.tolist(), sent.sigma.tolist(), strict=True):
-            band = SIGMAS * sigma if sigma > 0 else source.limit or math.nan
+            band = BAND_SIGMAS * sigma if sigma > 0 else source.limit or math.nan
             self._add(Key("innovation", name, channel), sent.t, d, -band, band)
 
     def _add(self, key: Key, t: float, value: float, *band: float) -> None:
@@ -180,8 +180,8 @@ class NodeHistory:
             series.add(t, value, *band)
 
     def _series(self, key: Key, width: int) -> Series | None:
-        if (series := self.series.get(key)) is None and self._room.series < MOST_SERIES:
-            series = self.series[key] = Series(self._room, width)
+        if (series := self.series.get(key)) is None and self._budget.series < MOST_SERIES:
+            series = self.series[key] = Series(self._budget, width)
         return series
 
 

@@ -8,7 +8,7 @@ from . import templates
 from .verdict import LEVELS, Conclusion
 
 
-class Entry(NamedTuple):
+class IndexEntry(NamedTuple):
     """One log's line in the index."""
 
     name: str
@@ -18,7 +18,7 @@ class Entry(NamedTuple):
     severity: tuple[bool, float]  # whether it ended in alarm, and its highest test ratio
 
 
-def write(entries: list[Entry], path: Path) -> None:
+def write(entries: list[IndexEntry], path: Path) -> None:
     ranked = sorted(entries, key=lambda entry: entry.severity, reverse=True)
     ranked.sort(key=lambda entry: list(LEVELS).index(entry.finding.level))
     rows = [(entry, templates.link(path, entry.report)) for entry in ranked]

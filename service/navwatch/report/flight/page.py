@@ -9,7 +9,7 @@ from navwatch_protocol.messages import CheckStatus
 
 from . import plots, templates, timeline, verdict
 from .flight import Flight
-from .index import Entry
+from .index import IndexEntry
 from .times import duration
 from .words import amount, number
 
@@ -34,7 +34,7 @@ class SubjectRow(NamedTuple):
     drift: str  # the detectable drift on each axis
 
 
-def write(flight: Flight, path: Path, index: Path | None = None) -> Entry:
+def write(flight: Flight, path: Path, index: Path | None = None) -> IndexEntry:
     """Writes a log's report, and returns its line for the index."""
     findings, layout, clock = verdict.findings(flight), plots.layout(flight), flight.clock
     length = duration(clock.end - clock.start) if flight.spans else ""
@@ -58,7 +58,7 @@ def write(flight: Flight, path: Path, index: Path | None = None) -> Entry:
         tables={node: _table(flight, node) for node in flight.ranked[:MAX_NODE_SECTIONS]},
     )
     open_at_end = any(alarm.active for status in flight.statuses.values() for alarm in status.alarms)
-    return Entry(flight.name, path, findings[0], length, (open_at_end, max(flight.peaks.values(), default=0.0)))
+    return IndexEntry(flight.name, path, findings[0], length, (open_at_end, max(flight.peaks.values(), default=0.0)))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from navwatch.monitor.view import Json
 
 from . import verdict
 from .flight import Flight
-from .history import SIGMAS, Key
+from .history import BAND_SIGMAS, Key
 from .series import Series
 from .words import part, parts
 
@@ -171,7 +171,7 @@ def _of_node(flight: Flight, node: str) -> Iterator[Plot]:
     for subject, channels in groups["innovation"].items():
         source = flight.models[node].sources.get(subject)
         limited = source and source.limit and not past.node.sent(subject).sigma.max() > 0
-        hint = "The band is its limit." if limited else f"The band is ±{SIGMAS}σ, as the filter expects."  # noqa: RUF001
+        hint = "The band is its limit." if limited else f"The band is ±{BAND_SIGMAS}σ, as the filter expects."  # noqa: RUF001
         for lines in _split_evenly(channels, 3):
             yield Plot("innovation", f"{prefix}Innovations of {parts([subject])}", past.units[subject][0], hint, lines)
 

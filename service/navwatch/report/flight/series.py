@@ -18,7 +18,7 @@ _NUMBER, _GAP, _T, _VALUE = range(4)  # the columns of a kept row
 
 
 @dataclass
-class Room:
+class RowBudget:
     """What the series of one replay share: the more there are, the fewer rows each keeps."""
 
     series: int = 0  # how many there are
@@ -32,18 +32,18 @@ class Room:
 class Series:
     """Rows of a time, a value, and whatever goes with that value."""
 
-    __slots__ = ("_count", "_focus", "_intervals", "_kept", "_new", "_room", "_width")
+    __slots__ = ("_budget", "_count", "_focus", "_intervals", "_kept", "_new", "_width")
 
-    def __init__(self, room: Room, width: int = 2) -> None:
-        room.admit()
-        self._room, self._width, self._count = room, width, 0
+    def __init__(self, budget: RowBudget, width: int = 2) -> None:
+        budget.admit()
+        self._budget, self._width, self._count = budget, width, 0
         self._focus = math.inf  # the number of the row around which nothing is thinned
         self._new = array("d")  # rows that are not yet thinned, end to end
         self._kept: Array = np.empty((0, _T + width))
         self._intervals: Array = np.empty(0)  # s; the latest between rows
 
     def add(self, *row: float) -> None:
-        if len(self._new) >= self._room.rows * self._width:
+        if len(self._new) >= self._budget.rows * self._width:
             self._absorb_new()
         self._new.extend(row)
 
@@ -84,7 +84,7 @@ class Series:
         gaps = self._gaps(np.concatenate([self._kept[-1:, _T], new[:, 0]]))[-len(new) :]
         rows = np.column_stack([self._count + np.arange(len(new)), gaps, new])
         self._count += len(new)
-        self._kept = _thinned(np.vstack([self._kept, rows]), self._room.rows, self._focus)
+        self._kept = _thinned(np.vstack([self._kept, rows]), self._budget.rows, self._focus)
 
     def _gaps(self, t: Array) -> Array:
         """The length of the gap before each time, or 0. A step back in time is an endless one."""

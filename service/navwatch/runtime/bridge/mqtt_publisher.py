@@ -34,7 +34,7 @@ class MqttPublisher:
     ) -> None:
         self.size = 0  # bytes waiting
         self.dropped = 0  # epoch messages that there was no room for, since the queue was last empty
-        self._broker, self._dialler, self._tell, self._incident = broker, clients.Dialler(broker), tell, incident
+        self._broker, self._connector, self._tell, self._incident = broker, clients.Connector(broker), tell, incident
         self._queue: deque[_Outgoing] = deque()
         self._models: dict[str, bytes] = {}  # by node, the last to leave the queue; a restarted broker may lack it
         self._owed: dict[str, bytes] = {}  # models that must be sent before anything else
@@ -82,7 +82,7 @@ class MqttPublisher:
         delays = clients.backoff()
         while True:
             try:
-                async with self._dialler.client(self._hear) as client, asyncio.TaskGroup() as tasks:
+                async with self._connector.client(self._hear) as client, asyncio.TaskGroup() as tasks:
                     tasks.create_task(clients.until_lost(client))
                     if self._incident:
                         await clients.subscribe(client, [topic("+", "incident", prefix=self._broker.prefix)])

@@ -3,9 +3,9 @@
 import math
 from collections import Counter
 
-from navwatch.recordings.mavlink.ardupilot import NEEDED, ArduPilot
+from navwatch.recordings.mavlink.ardupilot import ESSENTIAL, ArduPilot
 from navwatch.recordings.mavlink.frames import Frame
-from navwatch.recordings.mavlink.px4 import CHUNKS, FASTER, Px4
+from navwatch.recordings.mavlink.px4 import CHUNKS, RATE_TIP, Px4
 
 from .mavlink_sender import LOGGING_START, LOGGING_STOP, MavlinkSender
 
@@ -19,7 +19,7 @@ LONGEST_RESTART_PAUSE = 300.0  # s; between starts of a log stream that keeps fa
 _ACCEPTED, _BUSY, _DENIED, _IN_PROGRESS = 0, 1, 2, 5  # MAV_RESULT
 _REFUSALS = {
     _BUSY: "it has only one, and another program is taking it. Stop that one, such as mavlink-router's log.",
-    _DENIED: f"the link is too slow. {FASTER}",
+    _DENIED: f"the link is too slow. {RATE_TIP}",
 }
 
 
@@ -34,7 +34,7 @@ class MessageRequests:
     def upkeep(self, now: float) -> None:
         missing = self._vehicle.missing()
         self._tries = Counter({kind: self._tries[kind] for kind in missing})
-        essential = any(kind in NEEDED for kind in missing)
+        essential = any(kind in ESSENTIAL for kind in missing)
         for kind in missing:  # It may have no second or third IMU, and is not nagged for them.
             wait = RETRY_TIME if essential or self._tries[kind] < QUICK_TRIES else SLOW_RETRY_TIME
             if now - self._asked.get(kind, -math.inf) >= wait:
@@ -94,7 +94,7 @@ class LogStream:
                 self._sender.stop_log()
             return
         if self.ours:
-            vehicle.excuse = f"Its log stream has stopped, so NOTHING is tested until it starts again. {FASTER}"
+            vehicle.excuse = f"Its log stream has stopped, so NOTHING is tested until it starts again. {RATE_TIP}"
         if now >= self._due:
             if self._unanswered >= QUICK_TRIES:
                 vehicle.excuse = (

@@ -11,7 +11,7 @@ from navwatch.recordings.mavlink.ardupilot import ArduPilot
 from navwatch.recordings.mavlink.frames import Frames
 from navwatch.recordings.mavlink.px4 import Px4
 from navwatch.recordings.mavlink.traffic import Traffic
-from navwatch.recordings.mavlink.vehicle import Listener, Vehicle
+from navwatch.recordings.mavlink.vehicle import Autopilot, Listener
 from navwatch.recordings.reading import Message
 from navwatch_protocol import Incident
 
@@ -39,7 +39,7 @@ class SendPermissions:
 
 @dataclass
 class _Contact:
-    vehicle: Vehicle
+    vehicle: Autopilot
     peer: Peer  # where it was last heard from
     heard: bool = False  # it has been reported as heard, and not as silent since
     requests: MessageRequests | LogStream | None = None
@@ -115,7 +115,7 @@ class Telemetry:
                     messages += vehicle.take(frame, now)
         return messages
 
-    def _contact(self, vehicle: Vehicle, peer: Peer) -> _Contact:
+    def _contact(self, vehicle: Autopilot, peer: Peer) -> _Contact:
         contact = self._contacts.get(vehicle.system)
         if contact is None or contact.vehicle is not vehicle:
             self._contacts[vehicle.system] = contact = new = _Contact(vehicle, peer)
@@ -167,5 +167,5 @@ class Telemetry:
                 self._warn(f"no MAVLink has come on {source} yet. {self._link.hint}")
 
 
-def _leaving(vehicle: Vehicle) -> list[Message]:
+def _leaving(vehicle: Autopilot) -> list[Message]:
     return [Message(node, "leaving", {}) for node in vehicle.models]

@@ -16,7 +16,7 @@ LONGEST_BACKOFF = 5.0  # s
 MOST_FILTERS = 8  # in one request; AWS IoT Core takes no more
 
 
-class Dialler:
+class Connector:
     """Makes a new client for each connection. It reads the credentials once, so that bad ones show at the start."""
 
     def __init__(self, settings: Broker) -> None:

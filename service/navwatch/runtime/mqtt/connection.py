@@ -38,8 +38,8 @@ class Connection:
         self.connections = 0  # made so far
         self.since = -float("inf")  # s, monotonic; when this connection was made
         self.heard = -float("inf")  # s, monotonic; when the broker last answered
-        self._dialler, self._outbox, self._standing = clients.Dialler(settings), outbox, standing
-        self.flood_isolation = FloodIsolation(whole, self._dialler, handler, nodes)
+        self._connector, self._outbox, self._standing = clients.Connector(settings), outbox, standing
+        self.flood_isolation = FloodIsolation(whole, self._connector, handler, nodes)
         self._statuses: dict[str, bytes] = {}
         self._status_waiting = asyncio.Event()
         self._online = service_topic(settings.instance, prefix=settings.prefix)
@@ -72,7 +72,7 @@ class Connection:
         will = aiomqtt.Will(self._online, b"offline", qos=1, retain=True)
         while not self.ousted:
             try:
-                async with self._dialler.client(self._hear, f"{settings.instance}-{scope}", will) as client:
+                async with self._connector.client(self._hear, f"{settings.instance}-{scope}", will) as client:
                     await self._serve(client)
             except* aiomqtt.MqttError as errors:
                 cause = errors.exceptions[0]

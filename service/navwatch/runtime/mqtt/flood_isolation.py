@@ -84,10 +84,10 @@ class _Backoff:
 
 class FloodIsolation:
     def __init__(
-        self, settings: Settings, dialler: clients.Dialler, handler: clients.Handler, nodes: Mapping[str, NodeView]
+        self, settings: Settings, connector: clients.Connector, handler: clients.Handler, nodes: Mapping[str, NodeView]
     ) -> None:
         self._settings, self._room = settings.broker, settings.limits.queue_bytes
-        self._dialler, self._handler, self._nodes = dialler, handler, nodes
+        self._connector, self._handler, self._nodes = connector, handler, nodes
         self._isolated: dict[str, _IsolatedNode] = {}
         self._by_topic: dict[str, _IsolatedNode] = {}
         self._backoffs: dict[str, _Backoff] = {}
@@ -168,7 +168,7 @@ class FloodIsolation:
             isolated.from_own(message)
 
         try:
-            async with self._dialler.client(hear, name=self._settings.instance) as own, asyncio.TaskGroup() as tasks:
+            async with self._connector.client(hear, name=self._settings.instance) as own, asyncio.TaskGroup() as tasks:
                 lost = tasks.create_task(clients.until_lost(own))
                 await self._move_out(shared, own, node, isolated)
                 await self._until_calm(node, isolated, backoff.calm)

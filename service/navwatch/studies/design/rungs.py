@@ -9,7 +9,7 @@ from navwatch.report.sheet import Sheet
 from navwatch.sim.system import System, after_steps
 from navwatch.stats import cr2, cr2_law
 
-from .voyage import Outlook, spaced
+from .voyage import ExpectedCovariances, spaced
 
 
 class Prediction(NamedTuple):
@@ -18,7 +18,7 @@ class Prediction(NamedTuple):
     pd: float  # of one check
 
 
-def predict(system: System, view: Outlook, levels: dict[float, float], k: int) -> Prediction | None:
+def predict(system: System, view: ExpectedCovariances, levels: dict[float, float], k: int) -> Prediction | None:
     """SNR and Pd of the best rung at step k, given each rung's Pfa by its age. None while all are idle."""
     elapsed, block, candidates = k * system.dt, np.ix_(view.index, view.index), []
     for age, pfa in levels.items():
@@ -37,7 +37,7 @@ def predict(system: System, view: Outlook, levels: dict[float, float], k: int) -
     return Prediction(age, cr2_law.snr(d, mu), cr2_law.detection_probability(K1, d, mu))
 
 
-def delays(system: System, view: Outlook, levels: dict[float, float], onset: float) -> dict[float, float]:
+def delays(system: System, view: ExpectedCovariances, levels: dict[float, float], onset: float) -> dict[float, float]:
     """Seconds from the onset until one check's Pd first reaches a half and nine tenths, where it does."""
     found: dict[float, float] = {}
     k = first = int(np.searchsorted(view.t, onset))
@@ -48,7 +48,7 @@ def delays(system: System, view: Outlook, levels: dict[float, float], onset: flo
     return found
 
 
-def add_to(sheet: Sheet, system: System, view: Outlook, levels: dict[float, float], onset: float) -> None:
+def add_to(sheet: Sheet, system: System, view: ExpectedCovariances, levels: dict[float, float], onset: float) -> None:
     """Put the ladder beside the fixed reference in a sheet of detection against time."""
     for row, k in zip(sheet.rows, spaced(len(view.t), len(sheet.rows)), strict=True):
         rung, snr, pd = predict(system, view, levels, k) or (None, None, None)

@@ -17,7 +17,7 @@ from . import limits
 
 
 @dataclass(frozen=True)
-class Outlook:
+class ExpectedCovariances:
     """What a CR2 test can expect over a voyage, with a row for each step."""
 
     t: Array  # s
@@ -32,7 +32,9 @@ class Outlook:
         return cr2_law.canonical(self.d[k, self.index], self.P1[k][block], self.P2[k][block])
 
 
-def outlook(system: System, states: list[str], duration: float, fault: Fault, anchor: float | None = None) -> Outlook:
+def expected_covariances(
+    system: System, states: list[str], duration: float, fault: Fault, anchor: float | None = None
+) -> ExpectedCovariances:
     """Predict a voyage with a fault in the first of `states`. The reference starts at `anchor`, or from the prior."""
     steps, first = limits.steps(system, duration), round(min(anchor or 0, duration) / system.dt)
     if steps < first + 2:
@@ -46,7 +48,7 @@ def outlook(system: System, states: list[str], duration: float, fault: Fault, an
         raise InputError("the anchor must not be later than the fault's onset")
     if not np.isfinite(P2[-1][np.ix_(index, index)] + filtered.P1[-1][np.ix_(index, index)]).all():
         raise InputError("the covariances overflow before the end; the system is unstable over that duration")
-    return Outlook(t[first:], filtered.P1[first:], P2, d[first:], index)
+    return ExpectedCovariances(t[first:], filtered.P1[first:], P2, d[first:], index)
 
 
 def spaced(count: int, points: int) -> list[int]:
@@ -58,7 +60,7 @@ def schedule(system: System, duration: float, pfa: dict[str, float]) -> Schedule
     limits.check_schedule(system, duration)
     sensors = {}
     for name, sensor in system.model["sensors"].items():
-        view = outlook(system, sensor["states"], duration, Fault())
+        view = expected_covariances(system, sensor["states"], duration, Fault())
         mu = np.array([view.at(k)[1] for k in range(len(view.t))])
         K1 = np.concatenate([cr2_law.threshold(pfa[name], mu[k : k + 256], 32) for k in range(0, len(mu), 256)])
         P1, P2 = (P[:, view.index, view.index] for P in (view.P1, view.P2))
@@ -89,7 +91,7 @@ def schedule_sheet(made: Schedule, points: int) -> Sheet:
     return Sheet("CR2 threshold schedule", rows, notes, "t", [["K1"], ["sigma1", "sigma2"]], series="sensor")
 
 
-def detection_sheet(view: Outlook, pfa: float, points: int) -> Sheet:
+def detection_sheet(view: ExpectedCovariances, pfa: float, points: int) -> Sheet:
     rows = []
     for k in spaced(len(view.t), points):
         d, mu = view.at(k)
@@ -100,7 +102,7 @@ def detection_sheet(view: Outlook, pfa: float, points: int) -> Sheet:
     return Sheet(f"{len(view.index)}-D CR2 detection", rows, notes, "t", [["d"], ["snr"], ["pd"]])
 
 
-def roc_sheet(view: Outlook, times: list[float]) -> Sheet:
+def roc_sheet(view: ExpectedCovariances, times: list[float]) -> Sheet:
     rows = []
     for time in times:
         k = int(np.abs(view.t - time).argmin())
@@ -112,7 +114,7 @@ def roc_sheet(view: Outlook, times: list[float]) -> Sheet:
     return Sheet(f"{len(view.index)}-D CR2 operating characteristic", rows, [], "pfa", [["pd"]], True, series="t")
 
 
-def serial_covariance(system: System, view: Outlook, checks: list[int]) -> Array:
+def serial_covariance(system: System, view: ExpectedCovariances, checks: list[int]) -> Array:
     """Kerr (1982), (18): the covariance of one state's estimate between the given steps."""
     i, C = view.index[0], np.zeros((len(checks), len(checks)))
     columns = np.zeros((len(system.phi), 0))
