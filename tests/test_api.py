@@ -233,6 +233,13 @@ def test_settings_come_as_they_do_to_the_command(tmp_path, monkeypatch):
     assert (raised_at(tmp_path / "2"), raised_at({"detection": {"confirm": 3}})) == (501, 503)
 
 
+def test_settings_in_a_mapping_can_name_a_node_with_a_dot():
+    config = {"nodes": {"a.b": {"sources": {"compass": {"sigma_scale": 2}}}}}
+    assert navwatch.Monitor(streams.BOAT, config=config, node="a.b").warnings == []
+    (unused,) = navwatch.Monitor(streams.BOAT, config=config, node="a").warnings
+    assert unused.startswith("the settings for a.b were not used")
+
+
 def test_a_calibration_serves_the_monitor_of_its_node_and_another_says_that_it_does_not(tmp_path):
     streams.cli("calibrate", recorded(tmp_path, streams.boat(900)), "-o", fitted := tmp_path / "fitted.toml")
     own, other = (navwatch.Monitor(streams.BOAT, config=fitted, node=node) for node in "nm")

@@ -177,7 +177,7 @@ def load(files: Sequence[Path] = (), flags: Mapping[str, Any] | None = None) -> 
     data = merge(data, _from_environment())
     for name, value in (flags or {}).items():
         if value is not None:
-            section, key = name.split(".")
+            section, key = name.split(".", 1)
             data = merge(data, {section: {key: value}})
     try:
         settings = Settings.model_validate(data)
