@@ -9,32 +9,11 @@ Declare it as a dataclass:
 Kernels and Python alike then write `mean.total[i] += z[i]`, and a checkpoint stores `total` by that name.
 """
 
+# Every name that is imported here is exported.
+# ruff: noqa: F401
+# mypy: implicit-reexport
+
 from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Scratch, Struct, Time, Times, Vector, zeros
 from .layout import Layout, Snapshot, live, reset, shift_times
 from .lowering import in_turn
 from .storage import pack, plain, take_whole, unpack
-
-__all__ = [
-    "Fixed",
-    "Indices",
-    "Lasting",
-    "Layout",
-    "Link",
-    "Matrix",
-    "Saved",
-    "Scratch",
-    "Snapshot",
-    "Struct",
-    "Time",
-    "Times",
-    "Vector",
-    "in_turn",
-    "live",
-    "pack",
-    "plain",
-    "reset",
-    "shift_times",
-    "take_whole",
-    "unpack",
-    "zeros",
-]

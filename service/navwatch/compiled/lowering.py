@@ -5,20 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    typeof_impl,
-    unbox,
-)
 
 from .declaration import RANKS, SCALARS, Member, Struct, members
 from .jit import kernel
@@ -40,23 +29,23 @@ def numba_type(cls: type) -> Any:
     return _StructType(cls)
 
 
-@register_model(_StructType)
-class _Pointer(models.PrimitiveModel):  # type: ignore[misc]
+@extending.register_model(_StructType)
+class _Pointer(extending.models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, struct: _StructType) -> None:
         super().__init__(manager, struct, _WORD.as_pointer())
 
 
-@typeof_impl.register(Struct)  # type: ignore[untyped-decorator]
+@extending.typeof_impl.register(Struct)  # type: ignore[untyped-decorator]
 def _typeof(struct: Any, _context: Any) -> Any:
     return struct.numba_type
 
 
-@unbox(_StructType)  # type: ignore[untyped-decorator]
+@extending.unbox(_StructType)  # type: ignore[untyped-decorator]
 def _from_python(_struct: _StructType, value: Any, c: Any) -> Any:
     address = c.pyapi.object_getattr_string(value, "address")
     pointer = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)
-    return NativeValue(c.builder.bitcast(pointer, _WORD.as_pointer()))
+    return extending.NativeValue(c.builder.bitcast(pointer, _WORD.as_pointer()))
 
 
 def _type_of(member: Member) -> Any:
@@ -68,7 +57,7 @@ def _type_of(member: Member) -> Any:
     return types.Array(item, RANKS[member.kind], "C")
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Members(AttributeTemplate):  # type: ignore[misc]
     key = _StructType
 
@@ -81,7 +70,7 @@ def _word(builder: Any, pointer: Any, word: int, kind: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [_WORD(word)], inbounds=True), kind.as_pointer())
 
 
-@lower_getattr_generic(_StructType)  # type: ignore[untyped-decorator]
+@extending.lower_getattr_generic(_StructType)  # type: ignore[untyped-decorator]
 def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> Any:
     """Emit the code that reads a member. An array is a view of the block, with no reference count."""
     member = struct.member(name)
@@ -105,7 +94,7 @@ def _get(context: Any, builder: Any, struct: Any, pointer: Any, name: str) -> An
     return array._getvalue()
 
 
-@lower_setattr_generic(_StructType)  # type: ignore[untyped-decorator]
+@extending.lower_setattr_generic(_StructType)  # type: ignore[untyped-decorator]
 def _set(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
     """Emit the code that assigns to a member, which must be a number and not Fixed."""
     (struct, given), (pointer, value) = signature.args, arguments
@@ -128,5 +117,5 @@ def in_turn(group: type, method: str) -> Callable[[Any, Any], None]:
             context.get_function(callee, call)(builder, [own, arguments[1]])
         return context.get_dummy_value()
 
-    each = intrinsic(lambda _, struct, subject: (types.none(struct, subject), emit))
+    each = extending.intrinsic(lambda _, struct, subject: (types.none(struct, subject), emit))
     return kernel(lambda struct, subject: each(struct, subject))

@@ -9,31 +9,20 @@ from navwatch.compiled.jit import Array
 from navwatch_protocol.messages import Alarm, Kind, Status
 from navwatch_protocol.model import Model, Role
 
-from .alarms.book import timestamp
+from .alarms.book import timestamp as timestamp
 from .epochs import assess
-from .intake.frames import REASONS
-from .intake.freshness import STALE_PERIODS
+from .intake.frames import REASONS as REASONS
+from .intake.freshness import STALE_PERIODS as STALE_PERIODS
 from .node import Node
 from .node_runtime import NodeRuntime
-from .status import Json, build_status, change_key, encode_status, wire_form
-from .subjects.wording import ADVICE, Display
-from .thresholds.calibration_stats import CalibrationStats
-from .thresholds.learner import narrowed
-
-__all__ = [
-    "ADVICE",
-    "REASONS",
-    "STALE_PERIODS",
-    "CalibrationStats",
-    "Deviation",
-    "Display",
-    "Json",
-    "NodeView",
-    "encode_status",
-    "narrowed",
-    "timestamp",
-    "wire_form",
-]
+from .status import Json as Json
+from .status import build_status, change_key
+from .status import encode_status as encode_status
+from .status import wire_form as wire_form
+from .subjects.wording import ADVICE as ADVICE
+from .subjects.wording import Display as Display
+from .thresholds.calibration_stats import CalibrationStats as CalibrationStats
+from .thresholds.learner import narrowed as narrowed
 
 
 class Tally(NamedTuple):
