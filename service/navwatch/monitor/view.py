@@ -1,6 +1,7 @@
 """All that the rest of the program sees of a node. It is read-only: whatever changes a node goes through `Fleet`."""
 
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,29 +56,35 @@ class Deviation(NamedTuple):
     sigmas: Array  # by axis, in the filter's own sigmas; NaN where it has learnt nothing since
 
 
+def _read_only(attribute: str) -> Any:
+    """A property of the view that reads this attribute of its node."""
+    return property(attrgetter(f"_node.{attribute}"))
+
+
 class NodeView:
     __slots__ = ("_node",)
+
+    name: str = _read_only("name")
+    published: Any = _read_only("published")  # the model message as the node sent it
+    t: float | None = _read_only("t")  # s; node time of its last epoch
+    off: bool = _read_only("off")  # it has said that it is leaving, and has sent no epoch since
+    epochs: int = _read_only("epochs")  # how many have been run
+    rejected: int = _read_only("rejected")  # epochs and other messages that had a problem
+    shed: int = _read_only("shed")  # messages that the service dropped for want of capacity
+    rejects: Mapping[str, int] = _read_only("rejects")  # counts of refused messages, by reason
+    messages: Mapping[str, int] = _read_only("messages")  # counts of messages received, by kind
+    last_problem: str | None = _read_only("last_problem")
+    alarms: Mapping[str, Alarm] = _read_only("book.alarms")  # the last event of each subject
+    raised: Mapping[str, int] = _read_only("book.raised")  # how many alarms each subject has had
+    seq: int = _read_only("book.seq")  # that of its last alarm event
 
     def __init__(self, node: Node) -> None:
         self._node = node
 
     @property
-    def name(self) -> str:
-        return self._node.name
-
-    @property
     def model(self) -> Model | None:
         """The model in force, with the settings laid over it."""
         return self._node.runtime.plan.model if self._node.runtime else None
-
-    @property
-    def published(self) -> Any:
-        """The model message as the node sent it."""
-        return self._node.published
-
-    @property
-    def t(self) -> float | None:
-        return self._node.t
 
     @property
     def period(self) -> float:
@@ -89,37 +96,6 @@ class NodeView:
     def stale_after(self) -> float:
         """The longest time between epochs that is not a gap."""
         return self._runtime.stale_after(self.period)
-
-    @property
-    def off(self) -> bool:
-        """Whether it has said that it is leaving, and sent no epoch since."""
-        return self._node.off
-
-    @property
-    def epochs(self) -> int:
-        return self._node.epochs
-
-    @property
-    def rejected(self) -> int:
-        return self._node.rejected
-
-    @property
-    def shed(self) -> int:
-        return self._node.shed
-
-    @property
-    def rejects(self) -> Mapping[str, int]:
-        """Counts of refused messages, by reason."""
-        return self._node.rejects
-
-    @property
-    def messages(self) -> Mapping[str, int]:
-        """Counts of messages received, by kind."""
-        return self._node.messages
-
-    @property
-    def last_problem(self) -> str | None:
-        return self._node.last_problem
 
     @property
     def subjects(self) -> Mapping[str, Kind | None]:
@@ -136,21 +112,6 @@ class NodeView:
     def alarming(self) -> frozenset[str]:
         """The subjects that have a test that alarms."""
         return self._node.runtime.plan.alarming if self._node.runtime else frozenset()
-
-    @property
-    def alarms(self) -> Mapping[str, Alarm]:
-        """The last event of each subject."""
-        return self._node.book.alarms
-
-    @property
-    def raised(self) -> Mapping[str, int]:
-        """How many alarms each subject has had."""
-        return self._node.book.raised
-
-    @property
-    def seq(self) -> int:
-        """The seq of its last alarm event."""
-        return self._node.book.seq
 
     def is_active(self, subject: str) -> bool:
         return self._node.book.is_active(subject)
