@@ -252,7 +252,7 @@ class Node:
         if raised:
             self.book.raise_all(self.t, raised)
         elif runtime.state.review == 1:
-            self.book.incident_tie.review()
+            self.book.incident_tie.review(self.name)
 
     def _report_flaws(self, runtime: NodeRuntime, complaints: list[Complaint]) -> list[tuple[str, Kind, Fields]]:
         """Add the subjects' flaws to `complaints`. Returns the data alarm, if they confirm a new one."""

@@ -35,12 +35,12 @@ class IncidentTie:
         """The open incident, in words that are true when the node has been silent for `idle` seconds."""
         return None
 
-    def reviewing(self, *, by_operator: bool = False) -> contextlib.AbstractContextManager[None]:
-        """Review the incident around the publishing of changed alarms."""
+    def reviewing(self, name: str, *, by_operator: bool = False) -> contextlib.AbstractContextManager[None]:
+        """Review the incident around the publishing of changed alarms by the node of that name."""
         return contextlib.nullcontext()
 
-    def review(self) -> None:
-        with self.reviewing():
+    def review(self, name: str) -> None:
+        with self.reviewing(name):
             pass
 
 
@@ -99,14 +99,14 @@ class AlarmBook:
             self.alarms[subject] = Alarm.model_validate(fields | finding)
             self.raised[subject] = self.raised.get(subject, 0) + 1
             subjects.append(subject)
-        with self.incident_tie.reviewing():
+        with self.incident_tie.reviewing(self.node):
             for subject in subjects:
                 self._publish(self.alarms[subject], "raised", t)
 
     def clear(self, subject: str, t: float | None, why: str, **changes: Any) -> None:
         changes |= {"active": False, "message": f"The alarm on {subject} has cleared: {why}."}
         self.alarms[subject] = self.alarms[subject].model_copy(update=changes)
-        with self.incident_tie.reviewing(by_operator="acknowledged" in changes):
+        with self.incident_tie.reviewing(self.node, by_operator="acknowledged" in changes):
             self._publish(self.alarms[subject], "cleared", t, **changes)
 
     def acknowledge(self, subject: str, t: float | None, by: str) -> None:

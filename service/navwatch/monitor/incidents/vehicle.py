@@ -35,7 +35,7 @@ class IncidentLedger:
     least_seq: int = 0  # a new incident's seq starts above this
 
 
-class Vehicle:
+class Vehicle(IncidentTie):
     def __init__(self, name: str, outputs: Outputs, ledger: IncidentLedger) -> None:
         self.name, self._outputs, self._ledger = name, outputs, ledger
         self.nodes: dict[str, Node] = {}
@@ -48,14 +48,12 @@ class Vehicle:
     @property
     def incident(self) -> Incident | None:
         published = self._ledger.incidents.get(self.name)
-        return (
-            self._reviewed
-            if self._reviewed and published and self._reviewed.seq >= published.seq
-            else published or self._reviewed
-        )
+        if published and (self._reviewed is None or self._reviewed.seq < published.seq):
+            return published
+        return self._reviewed
 
     def join(self, node: Node) -> None:
-        self.nodes[node.name], node.book.incident_tie = node, _VehicleTie(self, node)
+        self.nodes[node.name], node.book.incident_tie = node, self
         self._track_alarms(node)
 
     def leave(self, node: Node) -> None:
@@ -64,8 +62,10 @@ class Vehicle:
             self._close(last, by_operator=True)
             self._publish(self._reviewed or last, node)
 
-    def current(self, idle: float) -> Incident | None:
-        """The open incident, in words that are true now."""
+    def incident_seq(self) -> int:
+        return incident.seq if (incident := self.incident) else 0
+
+    def open_incident(self, idle: float) -> Incident | None:
         if not ((incident := self.incident) and incident.active):
             return None
         if (runtime := self._reporting_filter(incident)) is None:
@@ -80,12 +80,13 @@ class Vehicle:
     def summary(self) -> IncidentSummary:
         incident = self.incident
         if not (incident and incident.active):
-            return IncidentTie().summary()
+            return super().summary()
         return IncidentSummary(incident.culprit, incident.reason, incident.cleared, self._devices)
 
     @contextlib.contextmanager
-    def reviewing(self, node: Node, *, by_operator: bool = False) -> Iterator[None]:
+    def reviewing(self, name: str, *, by_operator: bool = False) -> Iterator[None]:
         """Update the verdict on entry and publish it on exit, so that alarms published in between carry it."""
+        node = self.nodes[name]
         self._track_alarms(node)
         last = self.incident
         if self._alarmed:
@@ -186,24 +187,6 @@ class Vehicle:
         stamp = {"seq": incident.seq + 1, "t": node.t, "time": None if now is None else timestamp(now)}
         self._ledger.incidents[self.name] = self._reviewed = published = incident.model_copy(update=stamp)
         self._outputs.incident(published)
-
-
-@dataclass
-class _VehicleTie(IncidentTie):
-    vehicle: Vehicle
-    node: Node
-
-    def summary(self) -> IncidentSummary:
-        return self.vehicle.summary()
-
-    def incident_seq(self) -> int:
-        return incident.seq if (incident := self.vehicle.incident) else 0
-
-    def open_incident(self, idle: float) -> Incident | None:
-        return self.vehicle.current(idle)
-
-    def reviewing(self, *, by_operator: bool = False) -> contextlib.AbstractContextManager[None]:
-        return self.vehicle.reviewing(self.node, by_operator=by_operator)
 
 
 def _symptoms(node: Node) -> list[Alarm]:
