@@ -13,7 +13,7 @@ from navwatch_protocol.messages import Alarm, Command, Incident
 from navwatch_protocol.model import Model
 from navwatch_protocol.topics import check_name
 
-from .incidents.vehicle import IncidentLedger, Vehicle
+from .incidents.vehicle import IncidentLedger, Vehicle, blank_incident
 from .intake.nesting import nesting
 from .node import Node, Outputs
 from .planning.config import OverLimitError
@@ -21,7 +21,7 @@ from .planning.plan import Plan
 from .planning.rules import Rules, unknown_keys
 from .view import NodeView
 
-__all__ = ["NOTHING_NEW", "Fleet", "Outputs"]
+__all__ = ["NOTHING_NEW", "Fleet", "Outputs", "blank_incident"]
 
 NOTHING_NEW = object()  # in place of a model message that needs no new plan
 

@@ -159,18 +159,8 @@ class Vehicle(IncidentTie):
             if one.runtime:
                 one.runtime.state.earliest = one.runtime.state.closed
         self._second_fault, seq = SecondFault(), max(last.seq if last else 0, self._ledger.least_seq)
-        return Incident(
-            id=f"{vehicle_name(self.name)}-{seq + 1}",
-            vehicle=self.name,
-            seq=seq,
-            t=node.t,
-            since=node.t,
-            active=True,
-            culprit=None,
-            suspects=[],
-            alarms=[],
-            message="",
-        )
+        opened = {"id": f"{vehicle_name(self.name)}-{seq + 1}", "t": node.t, "since": node.t, "active": True}
+        return blank_incident(self.name, seq).model_copy(update=opened)
 
     def _close(self, last: Incident, *, by_operator: bool) -> None:
         self._reviewed = last.model_copy(update={"active": False, "message": wording.describe_closed(last)})
@@ -187,6 +177,13 @@ class Vehicle(IncidentTie):
         stamp = {"seq": incident.seq + 1, "t": node.t, "time": None if now is None else timestamp(now)}
         self._ledger.incidents[self.name] = self._reviewed = published = incident.model_copy(update=stamp)
         self._outputs.incident(published)
+
+
+def blank_incident(vehicle: str, seq: int) -> Incident:
+    """A closed incident that says nothing but its seq."""
+    return Incident(
+        id="", vehicle=vehicle, seq=seq, t=None, active=False, culprit=None, suspects=[], alarms=[], message=""
+    )
 
 
 def _symptoms(node: Node) -> list[Alarm]:

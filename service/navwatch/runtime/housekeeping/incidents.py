@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 
-from navwatch.monitor.fleet import Fleet
+from navwatch.monitor.fleet import Fleet, blank_incident
 from navwatch.monitor.view import NodeView
 from navwatch.runtime.store.journal import Entry
 from navwatch.settings import Settings
@@ -33,19 +33,7 @@ class Incidents:
         for incident in latest:
             self._take(incident)
         for vehicle, seq in seqs.items():
-            self._fleet.adopt_incident(
-                Incident(
-                    id="",
-                    vehicle=vehicle,
-                    seq=seq,
-                    t=None,
-                    active=False,
-                    culprit=None,
-                    suspects=[],
-                    alarms=[],
-                    message="",
-                )
-            )
+            self._fleet.adopt_incident(blank_incident(vehicle, seq))
 
     def adopt(self, incident: Incident) -> None:
         """Take back an incident that the broker had retained, if it is later than the journal's."""
