@@ -34,6 +34,7 @@ class Mark(NamedTuple):
 
 
 Warn = Callable[[str], None]  # is given each warning, as a sentence
+Tell = Callable[[str], None]  # is given news that is no warning, as a sentence
 OnMark = Callable[[Mark], None]
 
 

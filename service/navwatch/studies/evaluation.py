@@ -105,7 +105,7 @@ class Evaluation:
     hours: float = 1000.0  # of healthy running, to count false alarms
     budget: float = 1e-3  # false alarms an hour
     loose_budget: float = 1.0  # a second one, at which there are enough to count
-    progress: Callable[[float], None] = lambda _: None
+    progress: trials.Progress = lambda _: None
     _done: float = 0.0  # the share of the work
 
     def sheets(self) -> dict[str, Sheet]:

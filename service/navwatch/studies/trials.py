@@ -1,7 +1,7 @@
 """Monte Carlo trials through the real monitor, and their statistics."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from scipy import special
@@ -15,6 +15,8 @@ from navwatch_protocol.messages import Alarm
 from navwatch_protocol.model import Role
 
 from .replay import Replay
+
+Progress = Callable[[float], None]  # is given the fraction of the work that is done
 
 WISHART = ("wishart_sum", "wishart_max")
 _TAIL = 0.025  # on each side of a 95% interval

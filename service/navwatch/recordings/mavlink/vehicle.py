@@ -1,13 +1,12 @@
 """What every autopilot's telemetry says: its time, whether it is flying, its modes and its warnings."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from navwatch.errors import require
 from navwatch.recordings.autopilot.series import GYRO_STATES, gyro_sensor
-from navwatch.recordings.reading import Mark, MarkKind, Message, OnMark, Warn, ignore
+from navwatch.recordings.reading import Mark, MarkKind, Message, OnMark, Tell, Warn, ignore
 
 from .clock import MAX_TIME_STEP, BootClock, Tick
 from .frames import Frame
@@ -33,7 +32,7 @@ class Listener:
     mark: OnMark = ignore
     live: bool = False  # whether it hears a link, and not a file
     boot: int = 0  # the epochs' first `boot`
-    tell: Callable[[str], None] = ignore  # is given good news
+    tell: Tell = ignore
 
 
 class Autopilot:

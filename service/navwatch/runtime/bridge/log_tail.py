@@ -2,11 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from navwatch.recordings.following import Follower
-from navwatch.recordings.reading import Message
+from navwatch.recordings.reading import Message, Warn
 
 from .relay import SILENCE_TIMEOUT
 
@@ -18,7 +17,7 @@ class LogTail:
 
     can_wait = True
 
-    def __init__(self, path: Path, vehicle: str | None, warn: Callable[[str], None]) -> None:
+    def __init__(self, path: Path, vehicle: str | None, warn: Warn) -> None:
         self._follower = Follower(path, warn=warn, vehicle=vehicle)
         self._heard: dict[str, float] = {}  # s, monotonic; by node, when its last epoch was read
         self._at_rest: dict[str, bool] = {}

@@ -4,7 +4,6 @@ import dataclasses
 import math
 import secrets
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from navwatch.recordings.mavlink.ardupilot import ArduPilot
@@ -12,7 +11,7 @@ from navwatch.recordings.mavlink.frames import Frames
 from navwatch.recordings.mavlink.px4 import Px4
 from navwatch.recordings.mavlink.traffic import Traffic
 from navwatch.recordings.mavlink.vehicle import Autopilot, Listener
-from navwatch.recordings.reading import Message
+from navwatch.recordings.reading import Message, Tell, Warn
 from navwatch_protocol import Incident
 
 from .links import Link, Peer
@@ -50,14 +49,7 @@ class _Contact:
 class Telemetry:
     can_wait = False
 
-    def __init__(
-        self,
-        link: Link,
-        stem: str,
-        permissions: SendPermissions,
-        tell: Callable[[str], None],
-        warn: Callable[[str], None],
-    ) -> None:
+    def __init__(self, link: Link, stem: str, permissions: SendPermissions, tell: Tell, warn: Warn) -> None:
         self._link, self._permissions, self._tell, self._warn = link, permissions, tell, warn
         self._traffic = Traffic(Listener(warn, live=True, boot=secrets.randbits(40), tell=tell), stem)
         self._frames: dict[Peer, Frames] = {}  # each peer's parser; the peer that spoke last comes last

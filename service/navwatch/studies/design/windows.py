@@ -1,6 +1,5 @@
 """Window length against detection delay for the two Wishart tests, by simulation through the monitor."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,7 @@ def _white_run(channels: int, steps: int, fault: Fault, seed: int) -> Run:
 
 
 def sheet(
-    windows: list[int],
-    channels: int,
-    factor: float,
-    pfa: float,
-    runs: int,
-    horizon: int,
-    progress: Callable[[float], None],
+    windows: list[int], channels: int, factor: float, pfa: float, runs: int, horizon: int, progress: trials.Progress
 ) -> Sheet:
     limits.check_samples(runs * (max(windows) + horizon) * channels * len(windows))
     model = {"rate": 1, "sources": {"z": {"channels": [str(i) for i in range(channels)]}}}
