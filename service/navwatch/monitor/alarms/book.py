@@ -19,7 +19,7 @@ class IncidentSummary(NamedTuple):
     culprit: str | None  # None while it cannot be told
     reason: str  # for that verdict, as a clause
     cleared: list[str]  # the subjects that are shown to be sound
-    devices: dict[str, str]  # by role, those that the alarmed filters use and the quiet ones do not
+    devices: dict[str, str]  # by kind, those that the alarmed filters use and the quiet ones do not
 
 
 class IncidentTie:
@@ -184,6 +184,6 @@ def _cause(alarm: Alarm, summary: IncidentSummary) -> str:
     if alarm.subject in summary.cleared:
         text += f" {alarm.subject} itself is sound."
     if summary.devices:
-        names = " and ".join(f"{role} {device}" for role, device in summary.devices.items())
+        names = " and ".join(f"{kind} {device}" for kind, device in summary.devices.items())
         text += f" The alarmed filters use {names}, and the quiet ones do not."
     return text

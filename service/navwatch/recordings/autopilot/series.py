@@ -37,7 +37,7 @@ class Filter:
         self.sources: dict[str, dict[str, Any]] = {}
         self.began: float | None = None  # s; the time of its first estimate or innovation
         self.has_innovations = False
-        self._devices: dict[str, set[str]] = {}  # by role, all that it has used
+        self._devices: dict[str, set[str]] = {}  # by kind, all that it has used
         self._epochs: dict[float, Epoch] = {}  # by time, those that are not yet released
         self._sent = -math.inf  # s; the time of the last epoch released
         self._model: dict[str, Any] = {}  # the last that was released
@@ -60,8 +60,8 @@ class Filter:
             for epoch in self._epochs.values():
                 epoch.get("innovations", {}).pop(name, None)
 
-    def note_device(self, role: str, device: str) -> None:
-        used = self._devices.setdefault(role, set())
+    def note_device(self, kind: str, device: str) -> None:
+        used = self._devices.setdefault(kind, set())
         if device not in used and len(used) < 4:
             used.add(device)
             self._revised = True
@@ -139,11 +139,11 @@ class Filter:
             self._rate_checked = now
         if not self._revised:
             return []
-        devices = {role: " and ".join(sorted(used))[:128] for role, used in self._devices.items()}
+        devices = {kind: " and ".join(sorted(used))[:128] for kind, used in self._devices.items()}
         states = [state for sensor in self.sensors.values() for state in sensor["states"]]
         model = {"states": states, "sensors": self.sensors, "sources": dict(self.sources), "rate": rate} | self._fixed
         # A changed name would tell the monitor of a repair, and end the alarm on the device that has just been given
         # up. To withdraw a name, and to give one for the first time, do not.
-        kept = {role: name for role, name in devices.items() if self._model.get("devices", {}).get(role, name) == name}
+        kept = {kind: name for kind, name in devices.items() if self._model.get("devices", {}).get(kind, name) == name}
         self._model, self._revised = model | {"devices": devices}, False
         return [self._model] if kept == devices else [model | {"devices": kept}, self._model]

@@ -8,9 +8,9 @@ from navwatch.recordings.autopilot.timeline import Row
 from . import biases, faults, sources
 from .pauses import Pauses, SensorArrivals
 from .sources import AIDS, SourceFields, SourceSamples
-from .topics import ROLES, ULogTopic, ULogTopics, device
+from .topics import DEVICE_KINDS, ULogTopic, ULogTopics, device
 
-_STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in ROLES))  # watched for changes
+_STATUS_FIELDS = ("control_mode_flags", *(f"{kind}_device_id" for kind in DEVICE_KINDS))  # watched for changes
 
 
 class Instance:
@@ -48,9 +48,9 @@ class Instance:
     def _refresh(self, t: float) -> None:
         self._in_use, self._flagged = sources.in_use(self.topics), faults.of_filter(self.topics)
         self._compass = device(self.topics, "mag")
-        for kind, role in ROLES.items():
+        for kind, device_kind in DEVICE_KINDS.items():
             if number := device(self.topics, kind):
-                self.filter.note_device(role, str(number))
+                self.filter.note_device(device_kind, str(number))
         self.flag(t)
 
     def flag(self, t: float) -> None:

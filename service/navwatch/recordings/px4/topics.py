@@ -9,8 +9,8 @@ from .records import TopicLayout
 
 # the topics that say which devices a filter uses. Before 1.12 there is one filter, on those selected
 _DEVICE_TOPICS = ("estimator_status", "estimator_sensor_bias", "sensor_selection")
-ROLES = {"gyro": "gyro", "accel": "accelerometer", "mag": "compass", "baro": "barometer"}  # from PX4's word to ours
-FIELDS = {name: {f"{kind}_device_id" for kind in ROLES} for name in _DEVICE_TOPICS}
+DEVICE_KINDS = {"gyro": "gyro", "accel": "accelerometer", "mag": "compass", "baro": "barometer"}  # by PX4's word
+FIELDS = {name: {f"{kind}_device_id" for kind in DEVICE_KINDS} for name in _DEVICE_TOPICS}
 
 # of the rows with one time, these are handled last, since they are read in the light of the others
 _HANDLED_LAST = ("estimator_aid_src", "estimator_innovations", "ekf2_innovations", "estimator_states", "vehicle_imu")

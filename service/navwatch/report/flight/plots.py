@@ -135,11 +135,11 @@ def _side_by_side(flight: Flight, nodes: list[str], plot: Plot) -> Iterator[Plot
     _, _, key, _, scale = plot.lines[0]
     found = {name: series for name in nodes if (series := flight.history.nodes[name].series.get(key))}
     devices = {name: flight.models[name].devices for name in list(found)[: len(COLOURS)]}
-    roles = dict.fromkeys(role for own in devices.values() for role in own)
-    differing = [role for role in roles if len({own.get(role) for own in devices.values()}) > 1]
+    kinds = dict.fromkeys(kind for own in devices.values() for kind in own)
+    differing = [kind for kind in kinds if len({own.get(kind) for own in devices.values()}) > 1]
     lines = []
     for name, own in devices.items():
-        uses = ", ".join(f"{role} {own[role]}" for role in differing if role in own and role != "accelerometer")
+        uses = ", ".join(f"{kind} {own[kind]}" for kind in differing if kind in own and kind != "accelerometer")
         lines.append(Line(f"{name} ({uses})" if uses else name, name, key, found[name], scale))
     if len(lines) > 1:
         hint = "Filters that share a faulty part move together. Those without it stay put."
