@@ -34,7 +34,8 @@ def retained(port, topic):
     with Client(port, topic, "marker") as newcomer:
         newcomer.publish("marker", b"after all that is retained")
         wait_for(lambda: newcomer.payloads("marker"))
-        return [json.loads(payload) for payload in newcomer.payloads(topic)]
+        # An empty one is never retained: it is a deletion that came while the newcomer was listening.
+        return [json.loads(payload) for payload in newcomer.payloads(topic) if payload]
 
 
 def test_an_incident_from_its_opening_through_restarts_to_its_vehicles_retirement(mosquitto, service, client):
