@@ -173,6 +173,9 @@ class SourceStatus(_Message):
     thresholds: Thresholds = Field("exact", description="What its thresholds rest on.")
     lost_since: float | None = Field(None, description="When its last innovation came, if it has just stopped.")
     unwatched_channels: list[str] = Field([], description="Those that the epochs lack, while the others are tested.")
+    excess_noise: float | None = Field(
+        None, description="Its scatter over its stated sigma, if that is over 2 and has been learnt as normal."
+    )
 
 
 class Status(_Message):

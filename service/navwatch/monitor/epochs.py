@@ -14,9 +14,10 @@ from .alarms.latch import NOTHING, Latch, count_quiet, raise_if_confirmed, updat
 from .checks import InnovationChecks, SensorChecks, WhitenedChecks
 from .checks.detectable_drift import begin_assessment
 from .checks.flagged import Flagged, follow_flag, is_followed
-from .glr.detection import fit
+from .checks.signature import HORIZON, best_fit, check_signature
+from .glr.history import backward_pass
 from .glr.response import add_innovation
-from .glr.signatures import close_epoch, open_epoch, request_history
+from .glr.signatures import close_epoch, open_epoch, request_history, weigh_channels
 from .intake.clock import is_delayed, tick
 from .intake.fields import open_frame, scalar, seek
 from .intake.freshness import FRESH, STALE_SECONDS, UpdateTiming, is_news, note_data
@@ -30,7 +31,7 @@ from .subjects.observability import is_observable, note_gain
 from .subjects.raw_differences import note_difference
 from .subjects.sensor import SensorState, detect_reset, finish_estimate, is_restarting, note_update
 from .subjects.source import SourceState, is_outlier, read_covariance, read_innovation, whiten
-from .thresholds.node_learning import learn_from_sensor, learn_from_source, tune
+from .thresholds.learner import count_sample, learn_from_sensor, learn_from_source, pool_sources, retune
 
 DONE, ODD_TIME, ATTENTION, OUTCOMES = range(4)  # why `advance` stopped, and how many reasons there are
 
@@ -81,7 +82,7 @@ def _run_sensor(node: NodeState, watched: WatchedSensor, t: float) -> bool:
     _step_sensor(watched.checks, sensor)
     unannounced = grew and not sensor.declared
     note_gain(watched.observability, sensor)
-    learn_from_sensor(watched, node.consistency)
+    learn_from_sensor(watched.learner, node.consistency, sensor)
     if is_slow(node.clock):
         _vote_on_unit(node, sensor)
     finish_estimate(sensor)
@@ -121,7 +122,7 @@ def _run_source(node: NodeState, k: int, t: float) -> bool:
         outlier = is_outlier(source)
         note_jump(watched.jump, source)
         _step_whitened(watched.whitened, source)
-        learn_from_source(watched, node.consistency)
+        learn_from_source(watched.learner, node.consistency, source)
         if signatures.on:
             add_innovation(signatures.response, signatures.aids[k], source, signatures.history)
         else:
@@ -182,6 +183,30 @@ def _has_news(node: NodeState) -> bool:
 
 
 @kernel
+def _run_signatures(node: NodeState, t: float) -> None:
+    """Run the `signature` test of every subject on one backward pass, no faster than experience grows."""
+    signatures, consistency = node.signatures, node.consistency
+    learnt, shortest = signatures.learner.active, 1 / consistency.parameters.fastest_rate
+    if 0 <= t - signatures.checked < 0.9 * shortest or not (learnt or signatures.calibrated or consistency.calibrating):
+        return
+    for k in range(len(node.sources)):  # Wait for the sample that tells whether an outlier is to be withdrawn.
+        aid = signatures.aids[k]
+        if math.isfinite(aid.outlier_start) and t - aid.t <= 2 * node.sources[k].state.timing.interval:
+            return
+    signatures.checked, period = t, max(node.clock.period, shortest)
+    if not backward_pass(signatures.history, t, HORIZON * period):
+        signatures.history.count = 0
+        return
+    best = best_fit(signatures)
+    for sensor in node.sensors:
+        check_signature(sensor.outside.signature, signatures, best, learnt and sensor.learner.learns, t)
+    for source in node.sources:
+        check_signature(source.outside.signature, signatures, best, learnt and source.learner.learns, t)
+        raise_if_confirmed(source.latch, source.outside.signature.signature, source.latch.confirm)
+    count_sample(signatures.learner, consistency, period)
+
+
+@kernel
 def _run_sources(node: NodeState, t: float) -> bool:
     """Test every source, then fit their signatures together. Returns whether any had an outlier."""
     now, outlier = node.clock.t, False
@@ -195,7 +220,7 @@ def _run_sources(node: NodeState, t: float) -> bool:
         _run_flag(source.outside.flagged, source.latch, source.state.timing, now)
     if node.signatures.on:
         close_epoch(node.signatures, now)
-        fit(node, now)
+        _run_signatures(node, now)
     return outlier
 
 
@@ -219,6 +244,22 @@ def _run_sensors(node: NodeState, t: float, declared: bool, outlier: bool) -> bo
 
 
 @kernel
+def _update_thresholds(node: NodeState) -> None:
+    """Put what has been learnt into force."""
+    consistency = node.consistency
+    pool_sources(consistency)
+    for source in node.sources:
+        retune(source.learner, consistency, 1.0)
+        source.state.radius2 = source.state.radii2[source.state.s - 1] * source.learner.outlier_scale
+    for sensor in node.sensors:
+        retune(sensor.learner, consistency, 1.0)
+        sensor.state.by_axis = sensor.learner.active or sensor.learner.calibrated or consistency.calibrating
+    if node.signatures.on:
+        weigh_channels(node.signatures, consistency)
+        retune(node.signatures.learner, consistency, node.signatures.history.unit)
+
+
+@kernel
 def _run_epoch(node: NodeState) -> bool:
     """Run the current epoch, and clear the data alarm if it is time. Returns whether Python has anything to report."""
     clock, data, consistency, t = node.clock, node.data, node.consistency, scalar(node.epoch.t)
@@ -229,7 +270,7 @@ def _run_epoch(node: NodeState) -> bool:
     if node.epoch.at_rest.present:
         consistency.at_rest = scalar(node.epoch.at_rest) > 0
     if consistency.changed:
-        tune(node)
+        _update_thresholds(node)
     reset |= _run_sensors(node, t, declared, _run_sources(node, t))
     if reset:
         node.resets, node.signatures.history.count = node.resets + 1, 0

@@ -22,6 +22,7 @@ from .subjects.estimates import continues
 from .subjects.jumps import is_recent
 from .subjects.sensor import UNSTARTED
 from .subjects.wording import Display
+from .thresholds.calibration_stats import SIGNATURES, CalibrationStats, Place
 
 
 class NodeRuntime:
@@ -100,6 +101,22 @@ class NodeRuntime:
         witnesses = {name: self.sources[name]} if name in self.sources else self.sources
         jumps = {key: s.jump.t for key, s in witnesses.items() if is_recent(s.jump, s.state, fields["onset"])}
         return fields | {"jumps": jumps}
+
+    def calibration_stats(self) -> CalibrationStats:
+        """What has been learnt so far, and which peak trackers are behind each key of each subject's `levels`."""
+        signatures, plan = self.state.signatures, self.plan
+        places: dict[str, dict[str, Place]] = {name: {} for name in self.subjects}
+        for name, setup in (plan.sensors | plan.sources).items():
+            first, family = 0, self.subjects[name].outside.signature
+            for key, trackers in setup.trackers.items():
+                places[name][key], first = Place(name, slice(first, first + len(trackers))), first + len(trackers)
+            if signatures.on and (family.source < 0 or signatures.aids[family.source].has_H):
+                places[name]["signature"] = Place(SIGNATURES, slice(family.first, family.first + family.width))
+                if family.source >= 0:
+                    noise = len(signatures.learner.trackers) - len(self.sources) + family.source
+                    places[name]["noise"] = Place(SIGNATURES, slice(noise, noise + 1))
+        learners = {name: subject.learner for name, subject in self.subjects.items()} | {SIGNATURES: signatures.learner}
+        return CalibrationStats(learners, places, list(self.sources), signatures.history.unit, plan.parameters)
 
     def overrule(self, name: str, active: bool) -> None:
         """Set a subject's latch whatever its tests say, as when the journal is later than the checkpoint."""

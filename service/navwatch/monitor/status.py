@@ -23,7 +23,7 @@ from .state import WatchedSensor
 from .subjects.sensor import SensorState
 from .subjects.source import SourceState, whole_dof
 from .subjects.wording import ago, seconds
-from .thresholds.learner import YOUTH
+from .thresholds.learner import excess_noise
 
 Json = dict[str, Any]
 Cover = Literal["all", "part", "none", "not wanted"]  # how much of a subject is watched by tests that can alarm
@@ -155,7 +155,13 @@ def _add_source(status: Status, runtime: NodeRuntime, name: str, oldest: float) 
         thresholds=_thresholds(runtime, name),
         lost_since=state.timing.t if _is_lost(runtime, name, oldest) else None,
         unwatched_channels=[],
+        excess_noise=excess_noise(runtime.sources[name].learner, runtime.state.consistency),
     )
+    if source.excess_noise:
+        status.notes.append(
+            f"{name} is {source.excess_noise:.2g} times as noisy as its filter states. Its thresholds have learnt that "
+            "as normal, so a fault that came with its first samples raises no alarm."
+        )
     if (since := source.lost_since) is not None:
         when = ago(since, status.t) if status.time and status.t is not None else f"at {seconds(since)}"
         status.notes.append(f"{name} was lost: its last innovation came {when}.")
@@ -215,7 +221,7 @@ def _can_alarm(tests: list[CheckStatus]) -> bool:
 def _thresholds(runtime: NodeRuntime, name: str) -> Thresholds:
     learner, setup = runtime.subjects[name].learner, runtime.plan.sensors.get(name) or runtime.plan.sources[name]
     if learner.active:
-        return "learning" if learner.evidence < YOUTH else "learnt"
+        return "learning" if learner.experience < runtime.plan.parameters.youth else "learnt"
     if learner.calibrated:
         return "calibrated"
     return "given" if setup.subject.is_tuned or runtime.plan.detection.pfa else "exact"

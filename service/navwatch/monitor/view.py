@@ -23,7 +23,7 @@ from .status import wire_form as wire_form
 from .subjects.wording import ADVICE as ADVICE
 from .subjects.wording import Display as Display
 from .thresholds.calibration_stats import CalibrationStats as CalibrationStats
-from .thresholds.learner import narrowed as narrowed
+from .thresholds.parameters import Parameters as Parameters
 
 
 class Tally(NamedTuple):
@@ -153,7 +153,7 @@ class NodeView:
         return list(map(Deviation, rungs, detectability.born.tolist(), detectability.deviations.copy()))
 
     def calibration_stats(self) -> CalibrationStats:
-        return CalibrationStats.of(self._runtime)
+        return self._runtime.calibration_stats()
 
     @property
     def _runtime(self) -> NodeRuntime:

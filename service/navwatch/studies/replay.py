@@ -119,7 +119,7 @@ def final_verdicts(incidents: Iterable[Json]) -> list[Json]:
 
 
 def _untested(status: Status) -> list[Json]:
-    """The subjects that could alarm and were never tested, were lost on the way, or are unwatched at the end.
+    """The subjects that could alarm and were never tested, were lost, are unwatched at the end, or far too noisy.
 
     A node with no tests at all has one entry, with no subject.
     """
@@ -133,9 +133,11 @@ def _untested(status: Status) -> list[Json]:
     gaps = []
     for subject, tests in alarming.items():
         checks = max(test.checks for test in tests)
-        lost = [note for note in notes if note.startswith(f"{subject} was lost")]
+        source = status.sources.get(subject)
+        noted = source and (source.lost_since is not None or source.excess_noise)
+        limits = [note for note in notes if noted and note.startswith((f"{subject} was lost", f"{subject} is "))]
         idle = all(test.state in ("no_data", "unobservable") for test in tests)
-        if lost or idle or not checks or subject in status.unwatched:
-            reasons = [*lost, *(test.reason for test in tests if test.reason), "it is not watched at the end"]
+        if limits or idle or not checks or subject in status.unwatched:
+            reasons = [*limits, *(test.reason for test in tests if test.reason), "it is not watched at the end"]
             gaps.append({"node": node, "subject": subject, "checks": checks, "reason": reasons[0]})
     return gaps

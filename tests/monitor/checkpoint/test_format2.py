@@ -52,4 +52,15 @@ def test_every_stored_member_has_a_place(name):
 def test_every_test_goes_on_from_where_it_was(name):
     tests = upgraded(name).send(STREAM[STORED[name]["epochs"]]).status()["tests"]
     found = {f"{test['subject']}/{test['test']}": test["statistic"] for test in tests}
-    assert found == pytest.approx(STORED[name]["next"])
+    shown_rung = {"gyro/cr2_rolling": None}  # Which rung is shown depends on thresholds, and those are learnt afresh.
+    assert found | shown_rung == pytest.approx(STORED[name]["next"] | shown_rung)
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_what_was_learnt_is_kept(name):
+    """The same alarms follow as on a node that has run this release from the start."""
+    monitor, done = upgraded(name), STORED[name]["epochs"]
+    assert monitor.send(STREAM[done]).status()["sources"]["compass"]["thresholds"] == "learnt"
+    whole = streams.Monitor(streams.BOAT, trace=False).send(STREAM)
+    expected = [(a.subject, a.event, pytest.approx(a.t, abs=3)) for a in whole.alarms if a.t > done]
+    assert [(a.subject, a.event, a.t) for a in monitor.send(STREAM[done + 1 :]).alarms] == expected != []

@@ -1,10 +1,15 @@
+import dataclasses
+
 import msgspec
 import numpy as np
 import pytest
 from scipy import signal
 
+from benchmarks import mistuned
 from navwatch.monitor.thresholds.peaks import DRIFT, scaled, settle, tracker
+from navwatch.studies.replay import Replay
 from tests import streams
+from tests.shared_files import shared
 from tests.streams import Monitor, alone, binomial_bounds, moving
 
 MODEL = {"rate": 1, "sources": {"z": {"channels": ["a", "b"]}}}
@@ -52,7 +57,7 @@ def test_a_consistent_filter_is_seldom_doubted():
 def test_an_inconsistent_filter_is_quiet_and_its_fault_is_caught(scale, rho):
     z = noise(4000, scale, rho)
     z[3800:] *= 12
-    monitor = run(z)
+    monitor = run(z, MODEL | {"conservative": scale < 0.15})  # Else noise near the stated sigma is no fault.
     assert [3800 <= alarm.t < 3840 for alarm in monitor.raised] == [True]
     assert mode(monitor) == "learnt"
     stated = [alarm.t for alarm in run(z, learn=False).raised]
@@ -80,11 +85,14 @@ def test_what_the_user_gives_is_obeyed():
     assert thresholds(monitors[1]) == thresholds(monitors[3])
 
 
-def test_little_evidence_narrows_nothing_and_time_at_rest_is_none():
+def test_little_experience_narrows_nothing_and_time_at_rest_is_none():
     z = noise(1000, 0.05)
     exact = thresholds(run(z, learn=False))["z", "regional_chi2"]
-    parked = Monitor(MODEL, trace=False).send(sent(z, at_rest=True))
-    short, still, long = (thresholds(monitor)["z", "regional_chi2"] for monitor in (run(z[:180]), parked, run(z)))
+    model = MODEL | {"conservative": True}
+    parked = Monitor(model, trace=False).send(sent(z, at_rest=True))
+    monitors = run(z[:180], model), parked, run(z, model), run(z)
+    short, still, long, floored = (thresholds(monitor)["z", "regional_chi2"] for monitor in monitors)
+    assert floored == pytest.approx(0.7 * exact)
     assert (short, still, mode(parked)) == (exact, exact, "learning")
     assert long < 0.15 * exact
 
@@ -100,7 +108,7 @@ def test_a_model_that_says_it_is_conservative_is_never_widened():
 def test_a_lone_outlier_does_not_trip_a_narrowed_window():
     z = noise(2000, 0.05)
     z[1900] = 4
-    assert not run(z).raised
+    assert not run(z, MODEL | {"conservative": True}).raised
 
 
 def test_what_was_learnt_outlasts_a_restart():
@@ -147,7 +155,7 @@ def test_a_peak_counts_only_once_it_has_passed():
     peaks = []
     for ratio in (1.0, 2.0, 3.0, 1.0):
         scaled(one, ratio, 1.0)
-        settle(one, 1.0, False, 1.0)
+        settle(one, False, 1.0)
         peaks.append(one.peak)
     assert peaks == [0, 0, 0, 3]
 
@@ -173,3 +181,38 @@ def test_a_conservative_source_does_not_narrow_the_rungs_of_a_sensor_that_moves_
 def test_a_misspelt_level_is_pointed_out():
     model = {"sources": {"z": {"channels": ["a", "b"], "levels": {"meen": [2]}}}}
     assert "z: the level 'meen' means nothing; did you mean 'mean'?" in run(noise(1), model).status()["notes"][0]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_slow_source_that_soon_turns_noisy_alarms_or_the_verdict_says_so(tmp_path, seed):
+    z = noise(60, seed=seed)
+    z[6:] *= 3
+    stream = [epoch | {"t": 16 * epoch["t"]} for epoch in sent(z)]
+    result = streams.cli("replay", streams.write_recording(tmp_path / "run", stream, MODEL | {"rate": 1 / 16}))
+    status = Monitor(MODEL | {"rate": 1 / 16}, trace=False).send(stream).status()
+    assert "No alarm." not in result.stdout
+    if result.exit_code == 0:
+        assert status["sources"]["z"]["excess_noise"] == pytest.approx(
+            np.sqrt((z[1:] ** 2).mean(axis=0).max()), rel=0.1
+        )
+        assert "times as noisy as its filter states" in " ".join(result.stdout.split("No alarm")[0].split())
+
+
+def test_a_source_that_is_only_somewhat_noisy_is_not_pointed_out():
+    status = run(noise(400, 1.5)).status()
+    assert (status["sources"]["z"]["thresholds"], status["sources"]["z"]["excess_noise"]) == ("learnt", None)
+    assert status["notes"] == []
+
+
+def test_an_rtk_fix_that_goes_to_float_inside_the_stated_sigma_is_quiet():
+    assert not streams.cli_json("replay", shared("situations/rtk-float-under-floor.jsonl.gz"))["alarms"]
+
+
+@pytest.mark.parametrize("draw", [mistuned.wandering, mistuned.floored])
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_gnss_errors_within_the_stated_sigma_are_quiet_and_a_gyro_step_is_caught(draw, seed):
+    rng = np.random.default_rng(seed)
+    tuning = draw(rng)
+    tuning = dataclasses.replace(tuning, stated=tuple(np.maximum(tuning.stated, np.hypot(1, tuning.wander))))
+    flight = mistuned.fly(tuning, 600, rng, step=5 * mistuned.STEP)
+    assert flight.onset < Replay().feed(flight.messages).raised[0].t < flight.onset + 30

@@ -62,11 +62,11 @@ def command(
     result.warnings[:0] = warnings
     detection = {"detection": {"false_alarms_per_hour": budget}} if budget else {}
     output.write_text(_heading(result, files) + tomli_w.dumps(detection | {"nodes": result.nodes()}), encoding="utf-8")
-    rows = [dataclasses.asdict(e) | {"rms": None if math.isnan(e.rms) else e.rms} for e in result.evidence]
+    rows = [dataclasses.asdict(e) | {"rms": None if math.isnan(e.rms) else e.rms} for e in result.fits]
     if as_json:
         click.echo(json.dumps({"evidence": rows, "hours": result.hours, "warnings": result.warnings}))
         return
-    remarks = [f"{e.node}/{e.subject}: {e.remark}." for e in result.evidence if e.remark]
+    remarks = [f"{e.node}/{e.subject}: {e.remark}." for e in result.fits if e.remark]
     shown = [{key: value for key, value in row.items() if key not in ("group", "remark", "levels")} for row in rows]
     legend = "rms is in the filter's own sigmas; peak is the highest ratio that the runs sustain with the new scale."
     sheets.print_table(Sheet("Evidence", shown, [legend, *remarks, *result.warnings, f"Wrote {output}."]))

@@ -10,7 +10,7 @@ from navwatch.compiled import Fixed, Lasting, Saved, Struct, Time
 from navwatch.compiled.jit import Array, kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
-from navwatch.monitor.thresholds.peaks import MarginPolicy, PeakTracker, tracker
+from navwatch.monitor.thresholds.peaks import PeakTracker, tracker
 from navwatch.stats.crossings import Crossing, pfa_for
 from navwatch_protocol.messages import State
 from navwatch_protocol.model import Model, Role, Sensor, Source
@@ -118,9 +118,9 @@ class Setup(Generic[Subject]):
             self.tests[name] = made
         return made
 
-    def tracker(self, key: str, policy: MarginPolicy, window: float, width: int = 1) -> list[PeakTracker]:
+    def tracker(self, key: str, kind: int, window: float, width: int = 1) -> list[PeakTracker]:
         """Make and register peak trackers, one an axis, for a threshold that can be learnt or calibrated."""
-        self.trackers[key] = [tracker(policy, window, level) for level in self.subject.level(key, width)]
+        self.trackers[key] = [tracker(kind, window, level) for level in self.subject.level(key, width)]
         return self.trackers[key]
 
     def table(self, name: str, thresholds: Callable[[float], Array]) -> Array:

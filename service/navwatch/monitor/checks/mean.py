@@ -10,7 +10,7 @@ import numpy as np
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
-from navwatch.monitor.thresholds.peaks import OFFSET, PeakTracker, scaled
+from navwatch.monitor.thresholds.peaks import INNOVATION, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import mean_crossing
 from navwatch.stats.linalg import dot
@@ -33,7 +33,7 @@ class Mean(SourceFamily):
         N = setup.long_window
         exact = setup.by_width("mean", lambda s, _: laws.chi2(s, setup.crossing_pfa("mean", mean_crossing, s, N)))
         levels = setup.scale2 * laws.mean_allowance(setup.correlation("mean"), N) * exact
-        test, (tracker,) = setup.test("mean", lambda _: levels[-1]), setup.tracker("mean", OFFSET, N)
+        test, (tracker,) = setup.test("mean", lambda _: levels[-1]), setup.tracker("mean", INNOVATION, N)
         return cls(mean=test, levels=levels, tracker=tracker, total=np.zeros(setup.s))
 
     @kernel

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 from navwatch.compiled import Fixed, Link, Vector
 from navwatch.compiled.jit import kernel
 from navwatch.monitor.subjects.source import SourceState, row
-from navwatch.monitor.thresholds.peaks import SAMPLE, PeakTracker, scaled
+from navwatch.monitor.thresholds.peaks import INNOVATION, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch_protocol.model import Role
 
@@ -26,7 +26,7 @@ class Nis(SourceFamily):
     @classmethod
     def planned(cls, setup: SourceSetup) -> Self:
         levels = setup.scale2 * setup.by_width("nis", laws.chi2)
-        (tracker,) = setup.tracker("nis", SAMPLE, 1)
+        (tracker,) = setup.tracker("nis", INNOVATION, 1)
         return cls(nis=setup.test("nis", lambda _: levels[-1]), levels=levels, tracker=tracker)
 
     @kernel

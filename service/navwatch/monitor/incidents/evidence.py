@@ -54,7 +54,7 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iter
 def _healthy_mean(runtime: NodeRuntime, name: str, row: int) -> np.ndarray:
     """Each channel's mean of a row of its scatter."""
     source = runtime.sources[name]
-    return np.array([scatter.mean(source.learner.scatter, row, i) for i in range(source.state.s)])
+    return np.array([scatter.mean(source.learner.scatter, row, 0, i) for i in range(source.state.s)])
 
 
 def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> bool:
@@ -66,7 +66,7 @@ def _jumped(runtime: NodeRuntime, name: str, onset: float, opened: float) -> boo
         return True
     rows = source.ring.rows()
     since = source.ring.nis[rows[source.ring.t[rows] >= jump.t]]
-    return bool(since.size and np.median(since) > 4 * _healthy_mean(runtime, name, scatter.SQUARES).sum())
+    return bool(since.size and np.median(since) > 4 * _healthy_mean(runtime, name, scatter.VARIANCE).sum())
 
 
 def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
@@ -79,7 +79,7 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     z = source.ring.z[rows[source.ring.t[rows] >= onset - source.timing.interval]]
     if len(z) < 3:
         return False
-    healthy = _healthy_mean(runtime, name, scatter.NEAR)
+    healthy = _healthy_mean(runtime, name, scatter.ALLAN)
     rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, MAX_ROUGHNESS * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
     sure = SAMPLES_PER_DIFFERENCE * (len(z) - 1) * (factor - 1 - np.log(factor)) > MIN_ROUGHNESS_FIT

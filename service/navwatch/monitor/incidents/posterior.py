@@ -68,11 +68,11 @@ def weigh(runtime: NodeRuntime, node: str, earliest: float, latest: float = math
 def _healthy_peak(runtime: NodeRuntime) -> float:
     signatures = runtime.state.signatures
     families = [subject.outside.signature for subject in runtime.subjects.values()]
-    if not (signatures.shapes.active or any(family.calibrated for family in families)):
+    if not (signatures.learner.active or signatures.calibrated):
         return 0.0
     peaks = [
-        family.signature.level * (tracker.given / tracker.margin if family.calibrated else tracker.peak)
+        family.signature.level * (tracker.given / runtime.plan.parameters.margin if family.calibrated else tracker.peak)
         for family in families
-        for tracker in signatures.shapes.trackers[family.first : family.first + family.width]
+        for tracker in signatures.learner.trackers[family.first : family.first + family.width]
     ]
     return max(peaks) / signatures.history.unit

@@ -32,14 +32,12 @@ from navwatch.monitor.subjects.raw_differences import Differences
 from navwatch.monitor.subjects.sensor import SensorState
 from navwatch.monitor.subjects.source import SourceState
 from navwatch.monitor.thresholds.learner import FilterConsistency, Learner
-from navwatch.monitor.thresholds.scatter import Scatter
+from navwatch.monitor.thresholds.parameters import Parameters
+from navwatch.monitor.thresholds.scatter import OCTAVES, Scatter
 from navwatch_protocol.model import Model, Source
 
 from . import budget
 from .config import Detection, Limits
-
-SOURCE_TOLERANCE = 1.25  # a filter is consistent while its innovations' variances are right within this factor
-SENSOR_TOLERANCE = 2.5  # the same for a sensor's variances, which are known less well
 
 
 class Plan:
@@ -50,6 +48,7 @@ class Plan:
         model: Model,
         detection: Detection,
         limits: Limits,
+        parameters: Parameters,
         schedule: Schedule | None = None,
         *,
         calibrating: bool = False,
@@ -60,7 +59,7 @@ class Plan:
             raise ValueError(f"schedule: it is for a sensor {min(strangers)!r}, which the model does not have")
         self.model, self.detection, self.framer = model, detection, Framer(model)
         self._epoch, self._noise = Epoch.planned(model), Noise.planned(model)
-        self._calibrating, self._pinned = calibrating, pinned.keys()
+        self.parameters, self._calibrating, self._pinned = parameters, calibrating, pinned.keys()
         self._learns = calibrating or (detection.learn and detection.pfa is None)
         allotted = budget.allot(model, detection)
         self.sensors = {
@@ -88,15 +87,19 @@ class Plan:
             )
             for name, source in model.sources.items()
         }
+        sources = [self._source(setup) for setup in self.sources.values()]
+        learners = [source.learner for source in sources]
         self._blueprint = NodeState(
             epoch=self._epoch,
             clock=NodeClock(least_period=1 / model.rate),
             unit=Unit(declared="rate" in model.model_fields_set),
             sensors=[self._sensor(setup) for setup in self.sensors.values()],
-            sources=[self._source(setup) for setup in self.sources.values()],
+            sources=sources,
             data=WatchedData(latch=self._latch([]), timing=UpdateTiming()),
             reset_field=ResetField(),
-            consistency=FilterConsistency(calibrating=calibrating, conservative=model.conservative),
+            consistency=FilterConsistency(
+                parameters=parameters, sources=learners, calibrating=calibrating, conservative=model.conservative
+            ),
             signatures=Signatures.planned(model, self._noise, on=False, learns=False),
         )
         self.layout = Layout(self._blueprint)
@@ -120,13 +123,11 @@ class Plan:
         signatures = Signatures.planned(self.model, self._noise, on=True, learns=self._learns)
         return Layout(dataclasses.replace(self._blueprint, signatures=signatures))
 
-    def _learner(self, setup: SensorSetup | SourceSetup, width: int, tolerance: float) -> Learner:
+    def _learner(self, setup: SensorSetup | SourceSetup, scatter: Scatter, tolerance: float) -> Learner:
         learns = self._calibrating or (self._learns and not setup.subject.is_tuned and setup.name not in self._pinned)
         trackers = [tracker for trackers in setup.trackers.values() for tracker in trackers]
-        calibrated = bool(setup.subject.levels)
-        return Learner(
-            learns=learns, calibrated=calibrated, tolerance=tolerance, trackers=trackers, scatter=Scatter.planned(width)
-        )
+        learner = Learner.planned(trackers, scatter, tolerance, learns=learns)
+        return dataclasses.replace(learner, calibrated=bool(setup.subject.levels))
 
     def _latch(self, tests: list[Test]) -> Latch:
         return Latch(
@@ -143,7 +144,7 @@ class Plan:
         outside = checks.planned(checks.OutsideChecks, setup)
         difference = self._epoch.fields[keys(self.model).index((setup.name, "difference"))]
         return WatchedSensor(
-            learner=self._learner(setup, state.n, SENSOR_TOLERANCE),
+            learner=self._learner(setup, Scatter.planned(state.n, 1), self.parameters.sensor_tolerance),
             outside=outside,
             differences=Differences.planned(difference, state.n),
             state=state,
@@ -161,7 +162,7 @@ class Plan:
         own_tests = len(setup.tests)
         outside = checks.planned(checks.OutsideChecks, setup)
         return WatchedSource(
-            learner=self._learner(setup, setup.s, SOURCE_TOLERANCE),
+            learner=self._learner(setup, Scatter.planned(setup.s, OCTAVES), self.parameters.source_tolerance),
             outside=outside,
             state=SourceState.planned(self.model, setup.name, self._epoch, setup.window, setup.long_window),
             raw=raw,

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from navwatch.errors import explain, suggest
 from navwatch.monitor.checks.schedule import Schedule
 from navwatch.monitor.intake.input_coercion import plain_model
+from navwatch.monitor.thresholds.parameters import Parameters
 from navwatch_protocol.model import Model
 
 from .config import Detection, Limits
@@ -26,6 +27,7 @@ class Rules:
     limits: Limits = field(default_factory=Limits)
     nodes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by node: a model, or changes to its own
     schedules: Mapping[str, Schedule] = field(default_factory=dict)  # by node: pinned CR2 thresholds
+    parameters: Parameters = field(default_factory=Parameters)  # of learning; only the benchmarks change them
     calibrating: bool = False  # the runs are known to be healthy, so all is learnt from and nothing alarms
     _plans: WeakValueDictionary[str, Plan] = field(default_factory=WeakValueDictionary, init=False, repr=False)
 
@@ -60,7 +62,8 @@ class Rules:
         model, schedule = self.model(node, published), self.schedules.get(node)
         key = json.dumps([model.model_dump(exclude_unset=True), model.model_dump(), node if schedule else None])
         if (plan := self._plans.get(key)) is None:
-            plan = self._plans[key] = Plan(model, self.detection, self.limits, schedule, calibrating=self.calibrating)
+            plan = Plan(model, self.detection, self.limits, self.parameters, schedule, calibrating=self.calibrating)
+            self._plans[key] = plan
         return plan
 
 

@@ -1,104 +1,85 @@
-"""What a node has learnt, taken out of it, so that a calibration can add up its runs and write down the thresholds."""
+"""What a node has learnt in a healthy run, copied out, so that a calibration can add runs up and write levels."""
 
-import dataclasses
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
-from navwatch.monitor.node_runtime import NodeRuntime
-
-from . import learner as learning
 from . import scatter
-from .learner import FilterConsistency, Learner, supported
-from .peaks import PeakTracker
-from .scatter import Scatter
+from .learner import FilterConsistency, Learner, channel_variance, healthy_factor, narrowed, pool_sources, youth_factor
+from .parameters import Parameters
+from .peaks import tracker
 
-SIGNATURES = ("/shapes", "/noises")
-"""The learners that are no subject's. No name has a slash."""
+SIGNATURES = "/signatures"  # names the learner that is no subject's; no subject's name has a slash
+
+
+class Place(NamedTuple):
+    """Where the peak trackers of one key of a subject's `levels` are."""
+
+    learner: str
+    trackers: slice
 
 
 @dataclass
 class CalibrationStats:
-    learners: dict[str, Learner]
-    keys: dict[str, dict[str, tuple[str, slice]]]
-    """For each subject, by key of its levels: the learner that has the gauges, and which they are."""
+    learners: dict[str, Learner]  # by subject, and SIGNATURES
+    places: dict[str, dict[str, Place]]  # by subject and key
     sources: list[str]
-    widths: dict[str, int]
-    """The number of channels of each source that has signatures."""
-    unit: float
+    unit: float  # the healthy mean of a signature's fit
+    parameters: Parameters
 
-    @classmethod
-    def of(cls, runtime: NodeRuntime) -> Self:
-        learners = {name: _copy(subject.learner) for name, subject in runtime.subjects.items()}
-        keys: dict[str, dict[str, tuple[str, slice]]] = {name: {} for name in learners}
-        for name, setup in (runtime.plan.sensors | runtime.plan.sources).items():
-            first = 0
-            for key, trackers in setup.trackers.items():
-                keys[name][key], first = (name, slice(first, first + len(trackers))), first + len(trackers)
-        signatures, widths = runtime.state.signatures, {}
-        if signatures.on:
-            learners |= dict(zip(SIGNATURES, map(_copy, (signatures.shapes, signatures.noises)), strict=True))
-            for name, subject in runtime.subjects.items():
-                own = subject.outside.signature
-                if own.source < 0 or signatures.aids[own.source].has_H:
-                    keys[name]["signature"] = SIGNATURES[0], slice(own.first, own.first + own.width)
-                if own.source >= 0 and signatures.aids[own.source].has_H:
-                    keys[name]["noise"], widths[name] = (SIGNATURES[1], slice(own.source, own.source + 1)), own.width
-        return cls(learners, keys, list(runtime.sources), widths, signatures.history.unit)
+    def __post_init__(self) -> None:
+        self.learners = {name: _copy(learner) for name, learner in self.learners.items()}
 
     def add(self, other: Self) -> None:
-        """Another run's. A subject whose model differs there keeps what it has."""
+        """Add another run's. A subject whose model differs there keeps what it has."""
         for name, theirs in other.learners.items():
             own = self.learners.setdefault(name, theirs)
             alike = len(own.trackers) == len(theirs.trackers) and own.scatter.past.shape == theirs.scatter.past.shape
-            if own is theirs and name in other.keys:
-                self.keys[name] = {key: at for key, at in other.keys[name].items() if at[0] == name}
+            if own is theirs and name in other.places:
+                self.places[name] = {key: at for key, at in other.places[name].items() if at.learner == name}
             elif own is not theirs and alike:
-                own.samples, own.evidence = own.samples + theirs.samples, own.evidence + theirs.evidence
+                own.samples += theirs.samples
                 own.seconds += theirs.seconds
+                own.experience += theirs.experience
                 own.scatter.past += theirs.scatter.past
-                for tracker, their_tracker in zip(own.trackers, theirs.trackers, strict=True):
-                    tracker.peak = max(tracker.peak, their_tracker.peak)
-
-    def evidence(self, subject: str) -> float:
-        return self.learners[subject].evidence
+                for mine, their in zip(own.trackers, theirs.trackers, strict=True):
+                    mine.peak = max(mine.peak, their.peak)
 
     def is_inconsistent(self, subject: str) -> bool:
-        """Whether it is not as its filter claims. A healthy run's noise is the filter's own, however large."""
+        """Whether it is not as its filter states. A healthy run's noise is the filter's own, however late or large."""
         learner = self.learners[subject]
-        return scatter.is_smooth(learner.scatter, learner.tolerance) or scatter.is_noisy(
-            learner.scatter, learner.tolerance
-        )
+        return scatter.is_inconsistent(learner.scatter, learner.tolerance, 1.0, self.parameters)
 
-    def levels(self, subject: str) -> dict[str, list[float]]:
-        """As factors on the variances that the filter claims."""
-        levels, consistency = {}, FilterConsistency(calibrating=True, conservative=False)
-        for name in self.keys:
-            if name in self.sources:
-                consistency.max_variance_factor = max(
-                    consistency.max_variance_factor,
-                    learning.max_variance_factor(self.learners[name].scatter, scatter.SQUARES),
-                )
-            else:
-                consistency.highest = max(consistency.highest, learning.highest_peak(self.learners[name]))
-        for key, (owner, which) in self.keys[subject].items():
-            learner, unit = self.learners[owner], self.unit if owner in SIGNATURES else 0.0
-            levels[key] = [supported(learner, g, consistency, unit, False) for g in learner.trackers[which]]
-        if channels := range(self.widths.get(subject, 0)):
-            levels["long_run"] = [learning.long_run(self.learners[subject], i, False) for i in channels]
-            levels["roughness"] = [learning.roughness(self.learners[subject], i, False) for i in channels]
+    def narrowed(self, learner: str, factor: float, start: float = 1.0) -> float:
+        """A factor on a variance, lowered from `start` only as far as the length of the runs supports."""
+        return start * narrowed(factor / start, self.learners[learner].experience, self.parameters)
+
+    def levels(self, subject: str, start: float = 1.0) -> dict[str, list[float]]:
+        """A subject's `levels`, as factors on the variances that its filter states."""
+        sources, levels = [self.learners[name] for name in self.sources], {}
+        consistency = FilterConsistency(
+            parameters=self.parameters, sources=sources, calibrating=True, conservative=False
+        )
+        pool_sources(consistency)
+        for key, (name, which) in self.places[subject].items():
+            learner, unit = self.learners[name], self.unit if name == SIGNATURES else 1.0
+            least = max(unit, 1.0) * youth_factor(learner, consistency)
+            factors = (healthy_factor(one, learner, consistency, unit) for one in learner.trackers[which])
+            levels[key] = [max(self.narrowed(name, factor, start), least) for factor in factors]
+        if subject in self.sources and "signature" in levels:
+            own, channels = self.learners[subject], range(len(levels["signature"]))
+            levels["long_run"] = [self.narrowed(subject, channel_variance(own, i, self.parameters)) for i in channels]
+            roughness = (scatter.mean(own.scatter, scatter.ALLAN, 0, i) for i in channels)
+            levels["roughness"] = [self.narrowed(subject, factor) for factor in roughness]
         return levels
 
 
 def _copy(live: Learner) -> Learner:
-    """With its latest samples counted too, since the run was healthy."""
-    trackers = [
-        PeakTracker(**{f.name: getattr(tracker, f.name) for f in dataclasses.fields(PeakTracker)})
-        for tracker in live.trackers
-    ]
-    for tracker in trackers:
-        tracker.peak = max(tracker.peak, tracker.older, tracker.recent)
-    sums = Scatter.planned(live.scatter.past.shape[1])
-    sums.block = live.scatter.block
+    """A learner outside its node, with its latest periods counted too, since the run was healthy."""
+    trackers = [tracker(one.kind, one.window, one.given) for one in live.trackers]
+    for copied, one in zip(trackers, live.trackers, strict=True):
+        copied.peak = max(one.peak, one.older, one.recent)
+    sums = scatter.Scatter.planned(*live.scatter.last_block.T.shape)
     sums.past = live.scatter.past + live.scatter.older + live.scatter.recent
-    counts = {name: getattr(live, name) for name in ("samples", "seconds", "evidence")}
-    return Learner(learns=True, tolerance=live.tolerance, trackers=trackers, scatter=sums, **counts)
+    learner = Learner.planned(trackers, sums, live.tolerance, learns=True)
+    learner.samples, learner.seconds, learner.experience = live.samples, live.seconds, live.experience
+    return learner

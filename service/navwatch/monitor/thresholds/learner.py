@@ -1,209 +1,263 @@
-"""One subject's learning: when its past is reviewed, and the thresholds that its evidence supports.
+"""Where a threshold is learnt: `retune` sets the factor on each of a subject's exact thresholds.
 
-Evidence is counted in samples, but no faster than RATE a second: a fast filter sees no more of a flight for it.
+While the filter seems consistent, every factor is 1. Once it does not, each is the largest of
+
+    `_by_scatter`   what normal noise with the source's measured variance and correlation would need
+    `_by_peak`      a margin over the highest that the statistic has been with no alarm
+    `youth_factor`  an allowance for what a young subject has not shown yet
+
+`_learnt_scale` bounds it. It narrows little, since noise that is within the filter's own sigma is no fault. A model
+that says `conservative` lets it go halfway in logarithms. These are heuristics, with no rate of false alarms.
 """
 
 import math
+from typing import Self
 
-from navwatch.compiled import Fixed, Struct
+import numpy as np
+
+from navwatch.compiled import Fixed, Indices, Link, Scratch, Struct, Vector
 from navwatch.compiled.jit import kernel
+from navwatch.monitor.subjects.sensor import SensorState, is_restarting
+from navwatch.monitor.subjects.source import SourceState
+from navwatch.stats.linalg import fill
 
-from . import scatter as sums
-from .peaks import PeakTracker, margin, settle
-from .scatter import Scatter
+from .parameters import Parameters
+from .peaks import DRIFT, INNOVATION, SCATTER, SIGNATURE, PeakTracker, settle
+from .scatter import (
+    ALLAN,
+    COUNT,
+    VARIANCE,
+    Scatter,
+    add_sample,
+    age,
+    is_inconsistent,
+    largest,
+    long_run,
+    student_t_factor,
+)
 
-RATE = 2.5
-PERIOD = 10
-"""The fewest samples between reviews. Later they are an eighth of the past apart."""
-YOUTH, WIDEST = 200.0, 12.0
-"""Below that evidence nothing is narrowed, and thresholds are widened by up to this: manoeuvres may be yet to come."""
-MATURE = 750.0
-DEEPEST, LONG = 0.75, 3000.0
-"""Unless calibrated, a threshold narrows only halfway, in logarithms, from the filter's claim to what was seen; and
-this far once the evidence is that long."""
-EXPLICABLE = 1000.0
-"""Nothing is widened by more than this times the noise. What noise cannot explain is a fault from the start."""
-FINEST = 1e-4
-UNSTEADY = 2.5
-OUTGROWN = 600.0
-"""Beyond this evidence what was learnt in youth fades, since a fault could pass then unnoticed."""
-SETTLED = 1000.0
-"""Beyond this evidence peaks count for ever less, so that noise which creeps up cannot be learnt without bound."""
+LEAST_GAIN = 100 * float(np.finfo(np.float32).eps)  # the least share of P that an update can be told to have removed
+
+
+class Learner(Struct):
+    """What has been learnt of one subject, or of all of a node's signatures."""
+
+    learns: Fixed[bool]  # False where the user has said what the thresholds are
+    calibrated: Fixed[bool] = False  # the user has given levels
+    tolerance: Fixed[float]  # the factor within which its variance counts as right
+    trackers: list[PeakTracker]  # one for each threshold
+    scatter: Scatter  # of a source's whitened innovations, or of a sensor's moves
+    samples: int = 0
+    seconds: float = 0.0  # s; the time that they span
+    experience: float = 0.0  # samples, counted no faster than `fastest_rate` and not at rest
+    due: int = 0  # the number of samples at which this period ends
+    alarm_in_period: bool = False  # the node has had an alarm in this period
+    active: bool = False  # its thresholds are the learnt ones
+    outlier_scale: float = 1.0  # the factor on the NIS to which outliers are shrunk
+    moves: Scratch[Vector]  # a sensor's latest, in sigmas
+    unusable: Scratch[Indices]  # which of those cannot be judged
+
+    @classmethod
+    def planned(cls, trackers: list[PeakTracker], scatter: Scatter, tolerance: float, *, learns: bool) -> Self:
+        moves, unusable = np.zeros((2, scatter.past.shape[1]))
+        return cls(
+            learns=learns, tolerance=tolerance, trackers=trackers, scatter=scatter, moves=moves, unusable=unusable
+        )
 
 
 class FilterConsistency(Struct):
     """What is known of a node's filter as a whole."""
 
-    calibrating: Fixed[bool]
-    """The run is known to be healthy, and is only being measured."""
-    conservative: Fixed[bool]
-    """The model says so, and no threshold is widened."""
-    inconsistent: bool = False
-    """Some source's innovations are not those of a consistent filter."""
-    max_variance_factor: float = 0.0
-    noise: float = 0.0
-    """The highest of the sources' variance factors, and of those that their differences give."""
-    highest: float = 0.0
-    """The highest of the sensors' peaks."""
-    alarmed: bool = False
-    ever_alarmed: bool = False
-    at_rest: bool = False
-    changed: bool = True
-    """The thresholds are out of date."""
-
-
-class Learner(Struct):
-    learns: Fixed[bool]
-    """False where the user has said what the thresholds are."""
-    calibrated: Fixed[bool] = False
-    tolerance: Fixed[float]
-    trackers: list[PeakTracker]
-    scatter: Scatter
-    samples: int = 0
-    due: int = PERIOD
-    seconds: float = 0.0
-    evidence: float = 0.0
-    alarm_in_period: bool = False
-    """An alarm has stood since the last review."""
-    active: bool = False
-    """Its thresholds are the learnt ones."""
-    spread: float = 1.0
-    """The factor on the size to which outliers are shrunk."""
+    parameters: Fixed[Parameters]
+    sources: Link[list[Learner]]  # those of its sources, in the model's order
+    calibrating: Fixed[bool]  # the run is known to be healthy, and is only being measured
+    conservative: Fixed[bool]  # the model says so: its sources' thresholds may narrow, and none is widened
+    inconsistent: bool = False  # some source is not as the filter states, which disturbs all of its other outputs
+    max_variance_factor: float = 0.0  # the largest among its sources' channels
+    max_roughness: float = 0.0  # likewise
+    alarmed: bool = False  # some subject is in alarm
+    ever_alarmed: bool = False  # some subject has been
+    at_rest: bool = False  # the vehicle is parked, which is no experience
+    changed: bool = True  # the thresholds are out of date
 
 
 @kernel
-def count(learner: Learner, consistency: FilterConsistency, interval: float) -> None:
-    """After each sample has been noted and checked."""
+def learn_from_source(learner: Learner, consistency: FilterConsistency, source: SourceState) -> None:
+    add_sample(learner.scatter, source.ring.z[source.ring.newest], source.absent)
+    count_sample(learner, consistency, source.timing.interval)
+
+
+@kernel
+def learn_from_sensor(learner: Learner, consistency: FilterConsistency, sensor: SensorState) -> None:
+    """Add the estimate's latest move. In a consistent filter, its variance is what the update took off P."""
+    usable = False
+    for i in range(sensor.n):
+        gain = sensor.predicted[i] - sensor.P1[i, i]
+        rounded = sensor.resolution > 0 or sensor.rounding_share[i] > 0 or sensor.x[i] == sensor.previous_x[i]
+        slight = not gain > LEAST_GAIN * sensor.P1[i, i]
+        learner.unusable[i] = rounded or slight or is_restarting(sensor, i)
+        if not learner.unusable[i]:
+            learner.moves[i], usable = sensor.moved[i] / math.sqrt(gain), True
+    if usable:
+        add_sample(learner.scatter, learner.moves, learner.unusable)
+    count_sample(learner, consistency, sensor.timing.interval)
+
+
+@kernel
+def count_sample(learner: Learner, consistency: FilterConsistency, interval: float) -> None:
+    """Count a sample that has been checked, and end the period if it is due."""
+    parameters = consistency.parameters
     learner.samples, learner.seconds = learner.samples + 1, learner.seconds + interval
-    learner.evidence += 0.0 if consistency.at_rest else min(RATE * interval, 1.0)
+    learner.experience += 0.0 if consistency.at_rest else min(parameters.fastest_rate * interval, 1.0)
     learner.alarm_in_period |= consistency.alarmed
-    sums.end_block(learner.scatter, interval)
-    if learner.samples >= learner.due:
-        learner.due = learner.samples + max(PERIOD, learner.samples // 8)
-        _review(learner, consistency)
+    if learner.samples >= max(learner.due, parameters.shortest_period):
+        learner.due = learner.samples + max(parameters.shortest_period, int(parameters.period_share * learner.samples))
+        _end_period(learner, consistency)
+        learner.alarm_in_period, consistency.changed = False, True
 
 
 @kernel
-def _review(learner: Learner, consistency: FilterConsistency) -> None:
+def _pace(learner: Learner, parameters: Parameters) -> float:
+    """How readily a subject still learns: 1 until maturity, and then in inverse proportion to its experience."""
+    return parameters.maturity / max(learner.experience, parameters.maturity)
+
+
+@kernel
+def _end_period(learner: Learner, consistency: FilterConsistency) -> None:
+    """Take the period before this one as healthy, unless an alarm has come since, and judge the filter again."""
+    parameters, scatter = consistency.parameters, learner.scatter
+    young = learner.experience <= parameters.youth
     if learner.alarm_in_period:
-        sums.forget_latest(learner.scatter)
-    elif learner.evidence > OUTGROWN and not consistency.calibrating:
-        sums.fade(learner.scatter)
-    # The windowed tests are about to begin, so the first samples cannot wait.
-    for _ in range(2 if learner.samples <= 2 * PERIOD else 1):
-        sums.age(learner.scatter)
-    sums.judge(learner.scatter, learner.tolerance, not consistency.ever_alarmed)
+        fill(scatter.recent, 0.0)
+        fill(scatter.older, 0.0)
+    age(scatter)
+    # The windowed tests cannot wait to hear that a young filter is not consistent, unless the news is a sudden rise.
+    sudden = 0 < parameters.margin * largest(scatter.past, ALLAN) < largest(scatter.older, ALLAN)
+    if young and (consistency.inconsistent or not sudden):
+        age(scatter)
+    # Excess noise is the filter's own only if it is not gross, and shows in its first `youth` blocks with no alarm.
+    shortest = 1.0 if scatter.inconsistent else learner.experience / parameters.youth
+    if largest(scatter.past, ALLAN) >= parameters.gross_factor or (
+        consistency.ever_alarmed and not scatter.inconsistent
+    ):
+        shortest = math.inf
+    scatter.inconsistent = is_inconsistent(scatter, learner.tolerance, shortest, parameters)
     for tracker in learner.trackers:
         if consistency.calibrating:
             tracker.peak = max(tracker.peak, tracker.recent)
         elif learner.alarm_in_period:
             tracker.recent = tracker.older = 0.0
         else:
-            evidence = max(learner.evidence, 1.0)
-            settle(tracker, min(SETTLED / evidence, 1.0), evidence < YOUTH, min((OUTGROWN / evidence) ** 2, 1.0))
-    learner.alarm_in_period, consistency.changed = False, True
+            settle(tracker, young, _pace(learner, parameters))
 
 
 @kernel
-def narrowed(factor: float, evidence: float, in_service: bool) -> float:
-    """A factor on a threshold, as far as the evidence supports it. Any evidence may widen."""
-    deepest = 0.5 + (DEEPEST - 0.5) * min(evidence / LONG, 1.0) ** 2 if in_service else 1.0
-    depth = min(max(evidence - YOUTH, 0.0) / (MATURE - YOUTH), deepest)
-    return factor if factor >= 1 else float(max(factor, FINEST) ** depth)
+def pool_sources(consistency: FilterConsistency) -> None:
+    """Judge the whole filter by those of its sources that learn."""
+    consistency.changed = consistency.inconsistent = False
+    variance, roughness = 0.0, 0.0
+    for learner in consistency.sources:
+        if learner.learns:
+            consistency.inconsistent |= learner.scatter.inconsistent
+            variance = max(variance, largest(learner.scatter.past, VARIANCE))
+            roughness = max(roughness, largest(learner.scatter.past, ALLAN))
+    consistency.max_variance_factor, consistency.max_roughness = variance, roughness
 
 
 @kernel
-def max_variance_factor(scatter: Scatter, row: int) -> float:
-    """The largest of its channels' means of a row, or 0 while nothing is known."""
-    largest = 0.0
+def _by_scatter(tracker: PeakTracker, scatter: Scatter, parameters: Parameters) -> float:
+    """The worst channel's variance factor over the statistic's window, widened as Student's t is."""
+    factor = 0.0
     for i in range(scatter.past.shape[1]):
-        if scatter.past[sums.COUNT, i]:
-            largest = max(largest, scatter.past[row, i] / scatter.past[sums.COUNT, i])
-    return largest
+        if scatter.past[COUNT, i]:
+            variance = long_run(scatter, i, tracker.window, 0.0)
+            factor = max(factor, variance * student_t_factor(scatter, i, parameters))
+    return factor if factor else 1.0
 
 
 @kernel
-def highest_peak(learner: Learner) -> float:
-    highest = 0.0
-    for tracker in learner.trackers:
-        highest = max(highest, tracker.peak)
-    return highest
+def _by_peak(tracker: PeakTracker, learner: Learner, consistency: FilterConsistency, unit: float) -> float:
+    """The margin times the healthy peak, or 0 while there is none. `unit` is the statistic's healthy mean.
 
-
-@kernel
-def _by_law(tracker: PeakTracker, scatter: Scatter) -> float:
-    """The factor that normal noise of the learnt scatter and correlation needs."""
-    largest = 0.0
-    for i in range(scatter.past.shape[1]):
-        if scatter.past[sums.COUNT, i]:
-            inflated = max(tracker.exposure * sums.inflation(scatter, i, tracker.window), 1.0)
-            factor = sums.mean(scatter, sums.SQUARES, i) * inflated
-            if tracker.window > 1:
-                factor = max(
-                    factor, tracker.exposure * sums.slow(scatter, i) * min(tracker.window / scatter.block, 1.0)
-                )
-            largest = max(largest, factor * sums.student_t_factor(scatter, i))
-    return largest if largest else 1.0
-
-
-@kernel
-def _wanted(
-    learner: Learner, tracker: PeakTracker, consistency: FilterConsistency, unit: float, in_service: bool
-) -> float:
-    """The factor that a gauge's past calls for. `unit`, if not 0, is the least, and what peaks are measured against."""
-    highest = max(highest_peak(learner), 0.0 if unit else consistency.highest) if tracker.own < 1 else tracker.peak
-    least = _by_law(tracker, learner.scatter) if tracker.exposure else unit
+    An axis that has been calm may be the next to move, so a sensor's rungs and axes share their peaks, and so do a
+    node's signatures. Peaks under 1 are no more than chance gives a consistent filter, so there the margin shrinks
+    with the peak, until it leaves the exact threshold as it is.
+    """
+    parameters, highest = consistency.parameters, tracker.peak
+    margin = parameters.margin * (1.0 if consistency.calibrating else parameters.service_margin)
+    if tracker.kind in (DRIFT, SIGNATURE):
+        for other in learner.trackers:
+            highest = max(highest, other.peak if other.kind == tracker.kind else 0.0)
     if not highest:
-        return least if least else 1.0
-    own = (
-        tracker.own * learner.seconds / (learner.seconds + tracker.window) if tracker.peak and learner.seconds else 0.0
-    )
-    interval = learner.seconds / max(learner.samples, 1)
-    peak = tracker.peak**own * highest ** (1 - own)
-    return max(least, peak * margin(tracker, highest / (unit if unit else 1.0), interval, in_service))
+        return 0.0
+    if tracker.kind == DRIFT:
+        margin *= 1 + parameters.short_rung * learner.seconds / (max(learner.samples, 1) * tracker.window)
+    own = parameters.own_weight if tracker.peak else 0.0
+    margin = min(margin, max(margin * highest / unit, unit / highest))
+    return float(margin * tracker.peak**own * highest ** (1 - own))
 
 
 @kernel
-def supported(
-    learner: Learner, tracker: PeakTracker, consistency: FilterConsistency, unit: float, in_service: bool
-) -> float:
-    """The factor on a gauge's threshold. The louder a young filter's innovations, the wider it is."""
-    loud, youth = (
-        max(consistency.max_variance_factor, max_variance_factor(learner.scatter, sums.SQUARES)),
-        (YOUTH / max(learner.evidence, 1.0)) ** 2,
-    )
-    early = max(unit, 1.0) * min(loud * min(youth, WIDEST), WIDEST)
-    wanted = _wanted(learner, tracker, consistency, unit, in_service)
-    if not (tracker.exposure or unit):  # A rung that was idle, or is still young, has shown nothing by being calm.
-        seen = tracker.peak > 0 and (tracker.window == math.inf or learner.seconds > 2 * tracker.window)
-        small = 0 < max_variance_factor(learner.scatter, sums.SQUARES) < 1 / learner.tolerance
-        wanted = wanted if seen and (small or not in_service) else max(wanted, 1.0)
-    return max(narrowed(wanted, learner.evidence, in_service), early)
+def healthy_factor(tracker: PeakTracker, learner: Learner, consistency: FilterConsistency, unit: float) -> float:
+    """The factor on a threshold that the subject's past calls for. It may be under 1."""
+    by_peak = _by_peak(tracker, learner, consistency, unit)
+    if tracker.kind in (INNOVATION, SCATTER):
+        # In service the scatter gives way to the peaks with age, or an offset that creeps up would be learnt from it.
+        pace = 1.0 if consistency.calibrating else _pace(learner, consistency.parameters)
+        return max(by_peak, pace * _by_scatter(tracker, learner.scatter, consistency.parameters))
+    if tracker.kind == DRIFT:
+        return by_peak if tracker.peak else max(by_peak, 1.0)  # A rung that was idle has shown nothing.
+    return max(by_peak, unit)
+
+
+@kernel
+def youth_factor(learner: Learner, consistency: FilterConsistency) -> float:
+    """The node's largest variance factor times (youth / experience)^2, with neither over `gross_factor`."""
+    parameters = consistency.parameters
+    variance = max(consistency.max_variance_factor, largest(learner.scatter.past, VARIANCE))
+    youth = min((parameters.youth / max(learner.experience, 1.0)) ** 2, parameters.gross_factor)
+    return float(min(variance * youth, parameters.gross_factor))
+
+
+@kernel
+def narrowed(factor: float, experience: float, parameters: Parameters) -> float:
+    """A factor under 1, as far as experience supports it: not at all in youth, and in full at maturity."""
+    depth = (experience - parameters.youth) / (parameters.maturity - parameters.youth)
+    return factor if factor >= 1 else float(factor ** min(max(depth, 0.0), 1.0))
+
+
+@kernel
+def _learnt_scale(tracker: PeakTracker, learner: Learner, consistency: FilterConsistency, unit: float) -> float:
+    """The factor on one threshold in service: what the past calls for, within bounds."""
+    parameters = consistency.parameters
+    factor = max(healthy_factor(tracker, learner, consistency, unit), unit * youth_factor(learner, consistency))
+    least = 1.0
+    if tracker.kind in (INNOVATION, SCATTER):
+        least = math.sqrt(factor) if consistency.conservative else parameters.narrowest
+    roughness = max(consistency.max_roughness, largest(learner.scatter.past, ALLAN))
+    most = unit if consistency.conservative else max(parameters.widest * roughness, 1.0)
+    return min(max(narrowed(factor, learner.experience, parameters), least), most)
 
 
 @kernel
 def retune(learner: Learner, consistency: FilterConsistency, unit: float) -> None:
+    """Set the factor on each of a subject's thresholds. `unit` is 1, except for signatures: their healthy mean."""
     learner.active = learner.learns and (consistency.inconsistent or learner.scatter.inconsistent)
-    spread, noise = math.inf, max(consistency.noise, max_variance_factor(learner.scatter, sums.FAR))
-    widest = 1.0 if consistency.conservative else max(EXPLICABLE * noise, 1.0)
+    learnt, outlier_scale = learner.active and not consistency.calibrating, math.inf
     for tracker in learner.trackers:
-        tracker.scale = tracker.given
-        if learner.active and not consistency.calibrating:
-            tracker.scale = supported(learner, tracker, consistency, unit, True)
-            tracker.scale = min(tracker.scale, widest)
-        spread = min(spread, tracker.scale) if tracker.clipped else spread
-    learner.spread = spread if spread < math.inf else 1.0
+        tracker.scale = _learnt_scale(tracker, learner, consistency, unit) if learnt else tracker.given
+        if tracker.kind == SCATTER:  # One outlier must not hold a window over its threshold.
+            outlier_scale = min(outlier_scale, tracker.scale)
+    learner.outlier_scale = outlier_scale if outlier_scale < math.inf else 1.0
 
 
 @kernel
-def long_run(learner: Learner, i: int, in_service: bool) -> float:
-    """The variance factor of a long sum of one channel."""
-    rho = sums.correlation(learner.scatter, i)
-    factor = max(sums.mean(learner.scatter, sums.SQUARES, i) * (1 + rho) / (1 - rho), sums.slow(learner.scatter, i))
-    return narrowed(factor, learner.evidence, in_service) if math.isfinite(factor) else 1.0
+def channel_variance(learner: Learner, i: int, parameters: Parameters) -> float:
+    """The variance factor of a long sum of one channel, by which its innovations are weighted in the signatures."""
+    return long_run(learner.scatter, i, learner.samples, parameters.block_discount)
 
 
-@kernel
-def roughness(learner: Learner, i: int, in_service: bool) -> float:
-    """The most that is healthy, since a real source's noise comes and goes."""
-    return narrowed(UNSTEADY * sums.mean(learner.scatter, sums.NEAR, i), learner.evidence, in_service)
+def excess_noise(learner: Learner, consistency: FilterConsistency) -> float | None:
+    """How many times its stated sigma a source's learnt thresholds take as normal, if the user should hear of it."""
+    factor = largest(learner.scatter.past, VARIANCE) if learner.active and not consistency.conservative else 0.0
+    return math.sqrt(factor) if factor > consistency.parameters.reported_factor else None

@@ -1,87 +1,51 @@
-"""How high one statistic goes while all is well, and the factor on its threshold that follows."""
-
-import math
-from typing import NamedTuple
+"""How high each statistic goes while all is well. A peak is a ratio to the statistic's exact threshold."""
 
 from navwatch.compiled import Fixed, Struct
 from navwatch.compiled.jit import kernel
 
-
-class MarginPolicy(NamedTuple):
-    """How a kind of statistic is kept clear of its healthy peak. Peaks are ratios to the exact threshold."""
-
-    margin: float
-    knee: float
-    """A consistent filter's peak may reach this, so the margin only begins here. It is whole at a peak of 1."""
-    lagging: float = 1.5
-    """A further factor while it is learnt in service, where the latest peaks do not count yet."""
-    own: float = 1.0
-    """The weight of a gauge's own peak against the highest of its kin, since an axis that was calm may be next."""
-    exposure: float = 0.0
-    """The share of a window's inflation by correlation that reaches its tail. 0 if no such law is known."""
-    brief: float = 0.0
-    """The margin is double for a rung of this many samples, since the shorter an average, the heavier its tails."""
-    clipped: bool = False
-    """Outliers must be shrunk for it, or one alone would hold it over its threshold for a whole window."""
-
-
-SAMPLE = MarginPolicy(4.0, 0.6, exposure=1.0)
-SCATTER = MarginPolicy(4.0, 0.6, exposure=0.45, clipped=True)
-OFFSET = MarginPolicy(4.0, 0.6, exposure=1.0)
-DRIFT = MarginPolicy(3.6, 0.5, lagging=1.8, own=0.7, brief=16.0)
-SIGNATURE = MarginPolicy(2.5, 0.5, lagging=1.3, own=0.3)
-NOISE = MarginPolicy(4.0, 0.5)
+# What a statistic measures: innovations or their mean; a window's scatter; an estimate's drift; the fit of a step or a
+# ramp; or the fit of added noise.
+INNOVATION, SCATTER, DRIFT, SIGNATURE, NOISE = range(5)
 
 
 class PeakTracker(Struct):
-    margin: Fixed[float]
-    knee: Fixed[float]
-    lagging: Fixed[float]
-    own: Fixed[float]
-    exposure: Fixed[float]
-    brief: Fixed[float]
-    clipped: Fixed[bool]
-    window: Fixed[float]
-    """What goes into one value of the statistic: samples for a source, seconds for a sensor."""
-    given: Fixed[float]
-    """By a calibration."""
-    scale: float
-    recent: float = 0.0
-    older: float = 0.0
-    peak: float = 0.0
-    """The highest ratios of this period, of those that are not yet known to be healthy, and of all before."""
-    first: float = 0.0
-    later: float = 0.0
-    """That last, from the node's youth and from after it."""
+    """One statistic's healthy peak, and the factor on its threshold."""
+
+    kind: Fixed[int]  # what the statistic measures
+    window: Fixed[float]  # what goes into one value of it: samples for a source, seconds for a sensor
+    given: Fixed[float]  # the factor that a calibration gave, or 1
+    scale: float  # the factor in force
+    recent: float = 0.0  # the peak of this period
+    older: float = 0.0  # that of the last period, which is not yet known to be healthy
+    early_peak: float = 0.0  # the healthy peak of the subject's youth
+    later_peak: float = 0.0  # the healthy peak since then
+    peak: float = 0.0  # the one of those two that counts now
 
 
-def tracker(policy: MarginPolicy, window: float, given: float) -> PeakTracker:
-    return PeakTracker(**policy._asdict(), window=window, given=given, scale=given)
+def tracker(kind: int, window: float, given: float) -> PeakTracker:
+    return PeakTracker(kind=kind, window=window, given=given, scale=given)
 
 
 @kernel
 def scaled(tracker: PeakTracker, statistic: float, threshold: float) -> float:
-    """Note a check, and return its threshold as learnt."""
+    """Note a check against its exact threshold, and return the threshold in force."""
     if statistic > tracker.recent * threshold:
         tracker.recent = min(statistic / threshold, 1e100)
     return threshold * tracker.scale
 
 
 @kernel
-def settle(tracker: PeakTracker, pace: float, young: bool, fading: float) -> None:
-    """End a period. A statistic that is still rising may be a drift, so a peak counts only once it has passed."""
+def settle(tracker: PeakTracker, young: bool, pace: float) -> None:
+    """End a period that had no alarm. The last one's peak counts only if it has passed: a rise may be a drift.
+
+    `pace` falls from 1 as a mature subject ages. A new peak then moves the healthy one only that share of the way, in
+    logarithms, so noise that creeps up is not learnt. The peak of its youth, which may hide a glitch, fades by pace^2.
+    """
     if tracker.recent < tracker.older:
         if young:
-            tracker.first = max(tracker.first, tracker.older)
-        elif tracker.older > tracker.later:
-            tracker.later = tracker.older**pace * tracker.later ** (1 - pace) if tracker.later else tracker.older
-    tracker.peak, tracker.older, tracker.recent = max(fading * tracker.first, tracker.later), tracker.recent, 0.0
-
-
-@kernel
-def margin(tracker: PeakTracker, peak: float, interval: float, in_service: bool) -> float:
-    """The factor between a healthy peak and its threshold. One that the exact threshold clears well is left at that."""
-    whole = tracker.margin * (tracker.lagging if in_service else 1.0)
-    whole *= 1 + tracker.brief * interval / tracker.window if tracker.brief else 1.0
-    rising = whole * min(peak, 1.0) ** (math.log(whole) / -math.log(tracker.knee))
-    return float(min(whole, max(rising / min(peak, 1.0), 1 / peak)))
+            tracker.early_peak = max(tracker.early_peak, tracker.older)
+        elif tracker.older > tracker.later_peak:
+            known = tracker.later_peak if tracker.later_peak else tracker.older
+            tracker.later_peak = tracker.older**pace * known ** (1 - pace)
+    tracker.peak = max(pace * pace * tracker.early_peak, tracker.later_peak)
+    tracker.older, tracker.recent = tracker.recent, 0.0

@@ -1,7 +1,12 @@
-"""The scatter and correlation of a series that a consistent filter would make white, with unit variance.
+"""The variance and correlation of a series that a consistent filter would make white, with unit variance.
 
-Whether the filter is consistent is judged by differences alone. An offset or a drift leaves those as they were, and
-no fault makes them smaller, so only added noise could be taken for a filter's tuning.
+The series is summed in blocks of m = 1, 2, 4... samples, and each sum b is divided by sqrt(m). For each m,
+
+    V(m) = mean of b^2                                       the variance factor
+    A(m) = mean of (b - the block before)^2 / 2              m times the Allan variance
+
+Both are 1 for a consistent filter. An offset or a slow drift raises V and leaves A alone, so consistency is judged
+by A: a fault is then not taken for the filter's tuning. A(1) is the roughness, and long blocks show noise that wanders.
 """
 
 import math
@@ -9,89 +14,53 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Matrix, Struct, Vector
+from navwatch.compiled import Matrix, Struct
 from navwatch.compiled.jit import Array, kernel
 from navwatch.stats.linalg import copy, fill
 
-COUNT, SQUARES, NEAR, FAR, BLOCKS, SLOW = range(6)
-"""Rows of sums: of samples, their squares, and half their squared differences over one sample and over LAG; then of
-blocks, and the variance factors of their sums."""
-BLOCK_SECONDS, BLOCK_SAMPLES = 10.0, 10
-FADING = 0.9
-LAG = 4
-SIGMAS = 3.7
-"""How sure the evidence must be that a filter is not consistent."""
-FROM_THE_START, MOST = 150, 12.0
-"""Excess noise is the filter's own only if it shows within this many samples, and is at most this factor."""
-MOST_CORRELATED = 0.99
+from .parameters import Parameters
+
+OCTAVES = 8  # of a source, from 1 sample to 128. A sensor has only the first, since its long blocks show its drifts
+COUNT, VARIANCE, ALLAN, SUMS = range(4)  # an octave's rows: its blocks, the sums for V and for A; and how many rows
 
 
 class Scatter(Struct):
-    """Sums move from `recent` to `older` to `past`, so that a fault has time to alarm before it would be learnt."""
+    """Each matrix of sums has SUMS rows for each octave, and a column for each channel."""
 
-    recent: Matrix
-    older: Matrix
-    past: Matrix
-    latest: Matrix
-    """The last LAG samples."""
-    count: int = 0
-    total: Vector
-    filled: int = 0
-    block: int = BLOCK_SAMPLES
-    """The sum of the present block, the count at which that began, and the length of the last."""
-    inconsistent: bool = False
-    """The past is not that of a consistent filter."""
+    recent: Matrix  # the sums of this period
+    older: Matrix  # those of the last period, in which a fault may have begun that has not alarmed yet
+    past: Matrix  # those of all earlier periods, which are taken to be healthy
+    last_block: Matrix  # by octave and channel; NaN if a sample was absent from it
+    count: int = 0  # samples
+    inconsistent: bool = False  # the past is not that of a consistent filter
 
     @classmethod
-    def planned(cls, width: int) -> Self:
-        recent, older, past = np.zeros((3, 6, width))
-        return cls(recent=recent, older=older, past=past, total=np.zeros(width), latest=np.full((LAG, width), math.nan))
+    def planned(cls, width: int, octaves: int) -> Self:
+        recent, older, past = np.zeros((3, SUMS * octaves, width))
+        return cls(recent=recent, older=older, past=past, last_block=np.full((octaves, width), math.nan))
 
 
 @kernel
-def note(scatter: Scatter, values: Array, absent: Array) -> None:
-    sums, latest = scatter.recent, scatter.latest
-    oldest, previous = latest[scatter.count % LAG], latest[(scatter.count + LAG - 1) % LAG]
+def add_sample(scatter: Scatter, values: Array, absent: Array) -> None:
+    """Add a block of one sample. Every second block of an octave completes one of the next."""
+    sums = scatter.recent
     scatter.count += 1
     for i in range(len(values)):
-        value = math.nan if absent[i] else values[i]
-        near, far, oldest[i] = value - previous[i], value - oldest[i], value
-        if math.isfinite(near):
-            scatter.total[i] += value
-            sums[COUNT, i] += 1
-            sums[SQUARES, i] += value * value
-            sums[NEAR, i] += 0.5 * near * near
-            sums[FAR, i] += 0.5 * (far * far if math.isfinite(far) else near * near)
-
-
-@kernel
-def end_block(scatter: Scatter, interval: float) -> None:
-    """If one is complete. In a fast filter, an error that lasts for seconds hides from the differences."""
-    length = scatter.count - scatter.filled
-    if length >= BLOCK_SAMPLES and length * interval >= BLOCK_SECONDS:
-        scatter.block, scatter.filled = length, scatter.count
-        for i in range(len(scatter.total)):
-            scatter.recent[BLOCKS, i] += 1
-            scatter.recent[SLOW, i] += scatter.total[i] ** 2 / length
-            scatter.total[i] = 0.0
-
-
-@kernel
-def slow(scatter: Scatter, i: int) -> float:
-    """The variance factor of a block's sum, less what chance could have added."""
-    blocks = scatter.past[BLOCKS, i]
-    return float(scatter.past[SLOW, i] / blocks / (1 + 2 / math.sqrt(blocks))) if blocks else 0.0
-
-
-@kernel
-def fade(scatter: Scatter) -> None:
-    for row in range(len(scatter.past)):
-        for i in range(scatter.past.shape[1]):
-            scatter.past[row, i] *= FADING
+        block = math.nan if absent[i] else values[i]
+        for octave in range(len(scatter.last_block)):
+            before, scatter.last_block[octave, i] = scatter.last_block[octave, i], block
+            if math.isfinite(block - before):
+                sums[SUMS * octave + COUNT, i] += 1
+                sums[SUMS * octave + VARIANCE, i] += block * block
+                sums[SUMS * octave + ALLAN, i] += 0.5 * (block - before) ** 2
+            if (scatter.count >> octave) & 1:
+                break
+            block = (block + before) / math.sqrt(2.0)
 
 
 @kernel
 def age(scatter: Scatter) -> None:
+    """Move the sums on by one period."""
     for row in range(len(scatter.past)):
         for i in range(scatter.past.shape[1]):
             scatter.past[row, i] += scatter.older[row, i]
@@ -100,82 +69,85 @@ def age(scatter: Scatter) -> None:
 
 
 @kernel
-def forget_latest(scatter: Scatter) -> None:
-    fill(scatter.recent, 0.0)
-    fill(scatter.older, 0.0)
+def mean(scatter: Scatter, row: int, octave: int, i: int) -> float:
+    """V or A of one channel, or 1 while nothing is known."""
+    total = scatter.past[SUMS * octave + row, i]
+    return float(total / scatter.past[SUMS * octave + COUNT, i]) if total > 0 else 1.0
 
 
 @kernel
-def _total(row: Array) -> float:
-    total = 0.0
-    for value in row:
-        total += value
-    return total
+def largest(sums: Array, row: int) -> float:
+    """The largest V(1) or A(1) among the channels of a matrix of sums, or 0 while nothing is known."""
+    found = 0.0
+    for i in range(sums.shape[1]):
+        if sums[COUNT, i]:
+            found = max(found, sums[row, i] / sums[COUNT, i])
+    return found
 
 
 @kernel
-def _departure(scatter: Scatter, row: int) -> tuple[float, float]:
-    """A row's variance factor, and its distance from 1 in sigmas, after Wilson and Hilferty.
-
-    Differences overlap, and so each is worth two thirds of a sample.
-    """
-    count = _total(scatter.past[COUNT])
-    if count == 0:
-        return 1.0, 0.0
-    factor, spread = _total(scatter.past[row]) / count, math.sqrt(1 / (3 * count))
-    return factor, (factor ** (1 / 3) - 1 + spread * spread) / spread
-
-
-@kernel
-def is_smooth(scatter: Scatter, tolerance: float) -> bool:
-    """`tolerance` is the factor within which a variance counts as right."""
-    for row in range(NEAR, FAR + 1):
-        factor, sigmas = _departure(scatter, row)
-        if 0 < factor < 1 / tolerance and sigmas < -SIGMAS:
-            return True
-    return False
-
-
-@kernel
-def is_noisy(scatter: Scatter, tolerance: float) -> bool:
-    for row in range(NEAR, FAR + 1):
-        factor, sigmas = _departure(scatter, row)
-        if factor > tolerance and sigmas > SIGMAS:
-            return True
-    return False
-
-
-@kernel
-def judge(scatter: Scatter, tolerance: float, never_alarmed: bool) -> None:
-    tuning = scatter.inconsistent or (never_alarmed and scatter.count <= FROM_THE_START)
+def _pooled_allan(scatter: Scatter, octave: int) -> tuple[float, float]:
+    """A over all channels, and its degrees of freedom. Differences overlap, so each is worth two thirds."""
+    count, total = 0.0, 0.0
     for i in range(scatter.past.shape[1]):
-        tuning = tuning and mean(scatter, NEAR, i) < MOST
-    scatter.inconsistent = is_smooth(scatter, tolerance) or (tuning and is_noisy(scatter, tolerance))
+        count += scatter.past[SUMS * octave + COUNT, i]
+        total += scatter.past[SUMS * octave + ALLAN, i]
+    return (total / count, 2 * count / 3) if total > 0 else (1.0, 1.0)
 
 
 @kernel
-def mean(scatter: Scatter, row: int, i: int) -> float:
-    """It is 1 while nothing is known."""
-    count, total = scatter.past[COUNT, i], scatter.past[row, i]
-    return float(total / count) if total > 0 else 1.0
+def _sigmas(factor: float, dof: float) -> float:
+    """How far a variance factor is from 1, by Wilson and Hilferty's cube root of a chi-square."""
+    variance = 2 / (9 * dof)
+    return float((factor ** (1 / 3) - 1 + variance) / math.sqrt(variance))
 
 
 @kernel
-def correlation(scatter: Scatter, i: int) -> float:
-    """Between neighbouring samples."""
-    return min(max(1 - mean(scatter, NEAR, i) / mean(scatter, SQUARES, i), 0.0), MOST_CORRELATED)
+def is_inconsistent(scatter: Scatter, tolerance: float, shortest: float, parameters: Parameters) -> bool:
+    """Whether some A(m) is surely out by more than the tolerance.
+
+    No fault lowers A, so that always counts. A fault can raise it, so that counts only for blocks of `shortest` samples
+    or more, and only beyond the white noise of A(1) if that does not count itself.
+    """
+    white = max(_pooled_allan(scatter, 0)[0], 1.0) if shortest > 1 else 1.0
+    for octave in range(len(scatter.last_block)):
+        factor, dof = _pooled_allan(scatter, octave)
+        if factor < 1 / tolerance and _sigmas(factor, dof) < -parameters.significance:
+            return True
+        if (
+            2**octave >= shortest
+            and factor > tolerance * white
+            and _sigmas(factor / white, dof) > parameters.significance
+        ):
+            return True
+    return False
 
 
 @kernel
-def inflation(scatter: Scatter, i: int, window: float) -> float:
-    """The most by which correlation multiplies a quadratic form of a window. Noise may hide a slow part at lag 1."""
-    far = 1 - mean(scatter, FAR, i) / mean(scatter, SQUARES, i) - 2 / math.sqrt(scatter.past[COUNT, i] + 1)
-    rho = min(max(correlation(scatter, i), max(far, 0.0) ** (1 / LAG)), MOST_CORRELATED)
-    return float(1 + 2 * rho * (1 - rho ** ((window - 1) / 2)) / (1 - rho))
+def long_run(scatter: Scatter, i: int, window: float, discount: float) -> float:
+    """The variance factor of one channel's sum over a window of samples.
+
+    Neighbouring blocks correlate by rho = 1 - A / V. As a first-order autoregression, their long sum has the factor
+    V (1 + rho) / (1 - rho), and never more than that of a constant. The largest over the octaves is taken, since
+    white noise hides a slow error from short blocks. Each is divided by 1 + discount / sqrt(blocks).
+    """
+    found = mean(scatter, VARIANCE, 0, i)
+    for octave in range(len(scatter.last_block)):
+        blocks, length = scatter.past[SUMS * octave + COUNT, i], 2**octave
+        if not blocks or length > window:
+            break
+        V, A = mean(scatter, VARIANCE, octave, i), mean(scatter, ALLAN, octave, i)
+        factor = V * min(max(2 * V / A - 1, 1.0), window / length)
+        found = max(found, factor / (1 + discount / math.sqrt(blocks)))
+    return found
 
 
 @kernel
-def student_t_factor(scatter: Scatter, i: int) -> float:
-    """By this factor a t distribution's tail is wider than the normal one, in variance, near six sigmas."""
-    rho2 = correlation(scatter, i) ** 2
-    return float(1 + 18 / max(scatter.past[COUNT, i] * (1 - rho2) / (1 + rho2), 6.0))
+def student_t_factor(scatter: Scatter, i: int, parameters: Parameters) -> float:
+    """By how much an estimated variance must be widened: t^2 / b^2, which is about 1 + b^2 / 2n at b sigmas.
+
+    n is the number of independent samples. The factor is at most the margin.
+    """
+    rho = max(1 - mean(scatter, ALLAN, 0, i) / mean(scatter, VARIANCE, 0, i), 0.0)
+    independent = max(scatter.past[COUNT, i] * (1 - rho * rho) / (1 + rho * rho), 1.0)
+    return float(min(1 + parameters.tail_sigmas**2 / (2 * independent), parameters.margin))
