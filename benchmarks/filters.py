@@ -3,6 +3,7 @@
 The folder's index.json lists each recording with its culprit, onset, time of harm and the baseline's delay.
 """
 
+import dataclasses
 import functools
 import json
 import statistics
@@ -44,20 +45,21 @@ class Score:
 
 
 @functools.cache
-def _messages(path: Path) -> list[Message]:
+def messages(path: Path) -> list[Message]:
     return list(recordings.read(Reading(path)))
 
 
-def score(folder: Path, *, calibrated: bool) -> Score:
+def score(folder: Path, *, calibrated: bool, rules: Rules | None = None) -> Score:
+    plain = rules or Rules()
     index, total = json.loads((folder / "index.json").read_text()), Score()
     for healthy in (entry for entry in index if entry["culprit"] is None):
-        runs = [functools.partial(_messages, folder / name) for name in healthy["calibrate_on"]]
-        rules = Rules(nodes=calibrate(runs, Rules()).nodes()) if calibrated else Rules()
-        quiet = Replay(rules).feed(_messages(folder / healthy["file"]))
+        runs = [functools.partial(messages, folder / name) for name in healthy["calibrate_on"]]
+        rules = dataclasses.replace(plain, nodes=calibrate(runs, plain).nodes()) if calibrated else plain
+        quiet = Replay(rules).feed(messages(folder / healthy["file"]))
         nuisance = {(alarm.t, alarm.subject) for alarm in quiet.raised}
         total.nuisance += len(nuisance)
         for entry in (entry for entry in index if entry["filter"] == healthy["filter"] and entry["culprit"]):
-            replay, onset = Replay(rules).feed(_messages(folder / entry["file"])), entry["onset"]
+            replay, onset = Replay(rules).feed(messages(folder / entry["file"])), entry["onset"]
             times = [a.t for a in replay.raised if a.t and a.t >= onset and (a.t, a.subject) not in nuisance]
             names = {incident.culprit for incident in replay.incidents if (incident.t or 0) >= onset} - {None}
             total.faults += 1
