@@ -1,14 +1,16 @@
+"""The figures that the README and docs/results.md publish."""
+
 from benchmarks.filters import score
 from tests.shared_files import shared
 
 
 def test_with_no_tuning():
     found = score(shared("filters"), calibrated=False)
-    assert (found.nuisance <= 3, found.alarmed >= 20, found.delay <= 1.2) == (True, True, True), found
-    assert (found.right >= 12, found.wrong <= 2) == (True, True), found
+    assert (found.nuisance, found.wrong) == (0, 0), found
+    assert (found.alarmed >= 25, found.right >= 17, round(found.delay, 2) <= 0.94) == (True, True, True), found
 
 
 def test_calibrated():
     found = score(shared("filters"), calibrated=True)
-    assert (found.nuisance, found.alarmed >= 25, found.delay <= 0.9) == (0, True, True), found
-    assert (found.right >= 19, found.wrong <= 1) == (True, True), found
+    assert (found.nuisance, found.wrong) == (0, 0), found
+    assert (found.alarmed >= 26, found.right >= 21, round(found.delay, 2) <= 0.90) == (True, True, True), found

@@ -19,7 +19,7 @@ def test_the_ships_faults_are_named_with_its_matrices_and_not_misnamed_without()
     assert count >= 36
     assert found["with"]["ends_right"] * count >= binomial_bounds(count, 0.97)[0]
     assert min(found["with"]["one_incident"], found["with"]["sized"]) >= 0.85
-    assert max(found["with"]["ever_wrong"], found["without"]["ever_wrong"]) <= 0.03
+    assert (found["with"]["ever_wrong"], found["without"]["ever_wrong"]) == (0, 0)
 
 
 def test_a_simulated_fault_in_an_aid_is_named_in_replay(tmp_path):
