@@ -20,7 +20,7 @@ from navwatch_protocol.messages import Witness
 from navwatch_protocol.topics import check_name
 
 from . import recordings, settings
-from .compiled.jit import entry
+from .compiled import entry
 from .errors import InputError, explain, suggest
 from .monitor.planning.rules import unknown_keys
 from .recordings.tables import mapping

@@ -1,6 +1,6 @@
-"""State that Python and compiled kernels share. How it lies in memory is this package's secret.
+"""All that knows Numba: kernels (`jit`), and the state that they share with Python, whose layout is known only here.
 
-Declare it as a dataclass:
+Declare state as a dataclass:
 
     class Mean(Struct):
         s: Fixed[int]
@@ -14,6 +14,7 @@ Kernels and Python alike then write `mean.total[i] += z[i]`, and a checkpoint st
 # mypy: implicit-reexport
 
 from .declaration import Fixed, Indices, Lasting, Link, Matrix, Saved, Scratch, Struct, Time, Times, Vector, zeros
+from .jit import Array, entry, kernel
 from .layout import Layout, Snapshot, live, reset, shift_times
 from .lowering import in_turn
 from .storage import pack, plain, take_whole, unpack

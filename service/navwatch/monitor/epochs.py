@@ -6,8 +6,7 @@ Then `_judge_source` or `_judge_sensor` raises or clears its alarm (`alarms`).
 
 import math
 
-from navwatch.compiled import in_turn
-from navwatch.compiled.jit import Array, entry, kernel
+from navwatch.compiled import Array, entry, in_turn, kernel
 
 from .alarms import drift_clearing
 from .alarms.latch import NOTHING, Latch, count_quiet, raise_if_confirmed, update_latch

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.errors import suggest
 from navwatch_protocol.codec import Batch
 from navwatch_protocol.messages import Alarm, Command, Incident, Kind

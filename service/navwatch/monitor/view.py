@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch_protocol.messages import Alarm, Kind, Status
 from navwatch_protocol.model import Model, Role
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch_protocol.codec import Batch, Column, Key
 
 FaultKind = Literal["none", "step", "ramp", "noise", "outliers", "stuck"]

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 from .scenario import Fault, Run, Scenario
 from .system import System, discretise, response, riccati, root

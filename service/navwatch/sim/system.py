@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 
 @dataclass(frozen=True, eq=False)

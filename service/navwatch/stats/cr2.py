@@ -6,7 +6,7 @@ overlap test" (1977). All work is done in the basis where P1 = I and P2 = diag(m
 
 import math
 
-from navwatch.compiled.jit import Array, entry, kernel
+from navwatch.compiled import Array, entry, kernel
 
 from .linalg import diagonalise
 from .tables import cubic_weights, weighted_sum

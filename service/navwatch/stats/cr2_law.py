@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from navwatch.compiled.jit import Array, entry
+from navwatch.compiled import Array, entry
 
 from . import cr2
 from .linalg import cholesky, invert_lower

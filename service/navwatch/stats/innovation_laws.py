@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, kernel
 
 from .tables import at_count, growing_table
 

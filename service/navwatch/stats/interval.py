@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize, special
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 
 def outside(b: ArrayLike, shift: ArrayLike = 0.0) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, kernel
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 from .cr2_law import sigmas
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import platformdirs
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 _HERE = Path(__file__).parent
 _CHECKSUM_BYTES = 32

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, kernel
 
 MAX_EXACT_COUNT = 32  # a growing table is exact up to this count, and interpolates in 1 / sqrt(count) beyond
 INTERPOLATION_NODES = 49  # in that part

@@ -1,6 +1,6 @@
 """A past kept in a bounded number of pieces, which grow longer with their age."""
 
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, kernel
 
 
 @kernel

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.monitor.checks import SENSOR_TESTS
 from navwatch.monitor.planning.rules import Rules, merge
 from navwatch.monitor.view import CalibrationStats, Deviation, Parameters

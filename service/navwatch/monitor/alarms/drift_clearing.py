@@ -7,8 +7,7 @@ the reference that raised the alarm is held. The estimate must come back to it (
 
 import math
 
-from navwatch.compiled import Struct, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Struct, Vector, kernel
 from navwatch.monitor.subjects.dynamics import propagate
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.stats.linalg import clear

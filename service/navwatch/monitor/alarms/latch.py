@@ -5,8 +5,7 @@ such tests have stayed under `clear_ratio` for `clear_time` of fresh checks: `up
 sensor's estimate must also have come back, which `drift_clearing` decides.
 """
 
-from navwatch.compiled import Fixed, Lasting, Link, Struct
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Lasting, Link, Struct, kernel
 from navwatch.monitor.checks.family import ALARM, OK, Test
 
 NOTHING, RAISE, CLEAR = range(3)  # a latch's events

@@ -16,8 +16,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Matrix, Scratch, Struct, Vector, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Matrix, Scratch, Struct, Vector, kernel, zeros
 from navwatch.monitor.intake.fields import gather, unfold
 from navwatch.monitor.intake.noise import Noise, read_noise
 from navwatch.monitor.intake.validation import SQUARE, has_shape, is_covariance, is_finite

@@ -8,8 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Matrix
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Matrix, kernel
 from navwatch.monitor.intake.validation import NO_FLAW, OVERFLOW, refuse
 from navwatch.monitor.subjects.dynamics import Reference, propagate
 from navwatch.monitor.subjects.sensor import FROM_PRIOR, SensorState, has_overflowed, reanchor, reanchor_reset_axes

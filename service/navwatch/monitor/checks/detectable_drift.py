@@ -3,8 +3,7 @@
 import math
 from typing import Self
 
-from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Vector, zeros
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Link, Matrix, Scratch, Struct, Vector, kernel, zeros
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.stats import cr2

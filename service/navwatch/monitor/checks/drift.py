@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import kernel
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState
 from navwatch.monitor.subjects.wording import Display, display, duration

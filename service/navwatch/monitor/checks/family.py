@@ -6,8 +6,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Lasting, Saved, Struct, Time
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Lasting, Saved, Struct, Time, kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.thresholds.peaks import PeakTracker, tracker

@@ -3,8 +3,7 @@
 import math
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Time
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Time, kernel
 from navwatch.monitor.intake.fields import Field, keys
 from navwatch_protocol.model import Role
 

@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.monitor.subjects.source import SourceState, learnt_scale
 from navwatch.monitor.subjects.wording import display
 

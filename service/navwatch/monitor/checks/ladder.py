@@ -9,8 +9,7 @@ exceeds, it is checked every epoch. The formula and Kerr's paper are in `regions
 import math
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Saved, Scratch, Struct
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Saved, Scratch, Struct, kernel
 from navwatch.monitor.intake.validation import NO_FLAW
 from navwatch.monitor.subjects.anchors import Anchors, drop_anchor, follow_step, propagate_anchor, rewind, take_anchor
 from navwatch.monitor.subjects.dynamics import Reference, is_independent

@@ -2,7 +2,7 @@
 
 from typing import ClassVar, Self
 
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import kernel
 from navwatch.monitor.subjects.source import SourceState
 from navwatch.monitor.subjects.wording import display
 from navwatch_protocol.model import Role

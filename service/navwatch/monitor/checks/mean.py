@@ -7,8 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Link, Vector, kernel
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.monitor.thresholds.peaks import INNOVATION, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws

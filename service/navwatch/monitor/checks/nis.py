@@ -5,8 +5,7 @@ Reference: J.-G. Wang, "Test statistics in Kalman filtering", the local test of 
 
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Link, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Link, Vector, kernel
 from navwatch.monitor.subjects.source import SourceState, row
 from navwatch.monitor.thresholds.peaks import INNOVATION, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws

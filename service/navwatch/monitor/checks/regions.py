@@ -13,8 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Time, Vector, live, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Link, Matrix, Scratch, Struct, Time, Vector, kernel, live, zeros
 from navwatch.monitor.subjects.dynamics import Reference
 from navwatch.monitor.subjects.sensor import SensorState
 from navwatch.monitor.thresholds.peaks import PeakTracker, scaled

@@ -5,7 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch_protocol.model import Positive
 
 

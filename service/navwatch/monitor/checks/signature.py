@@ -9,8 +9,7 @@ the other tests keep theirs, and signatures only name the culprit.
 import math
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Time
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Time, kernel
 from navwatch.monitor.glr.history import SHAPES
 from navwatch.monitor.glr.signatures import Signatures, inputs
 from navwatch.monitor.thresholds.peaks import scaled

@@ -6,8 +6,7 @@ which leaves out the epochs under test. Reference: J.-G. Wang, "Test statistics 
 
 from typing import ClassVar, Self
 
-from navwatch.compiled import Fixed, Link, Matrix, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Link, Matrix, Vector, kernel
 from navwatch.monitor.subjects.source import SourceState, past_dof, past_factor, whole_dof, width_over
 from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws

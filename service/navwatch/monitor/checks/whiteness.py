@@ -7,8 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Vector, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Vector, kernel, zeros
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.linalg import dot

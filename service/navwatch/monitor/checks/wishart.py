@@ -8,8 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Link, Matrix, Scratch, Vector, zeros
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Link, Matrix, Scratch, Vector, kernel, zeros
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
 from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws

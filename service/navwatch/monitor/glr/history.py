@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Times
-from navwatch.compiled.jit import Array, entry, kernel
+from navwatch.compiled import Array, Fixed, Indices, Matrix, Scratch, Struct, Times, entry, kernel
 from navwatch.stats.linalg import copy
 from navwatch.stats.thinning import remove, thinnest
 

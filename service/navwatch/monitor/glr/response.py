@@ -9,8 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, kernel, zeros
 from navwatch.monitor.intake.fields import Epoch, Field, gather
 from navwatch.monitor.intake.validation import SQUARE, fits
 from navwatch.monitor.subjects.dynamics import Dynamics, step_to

@@ -9,8 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Matrix, Struct, Vector
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Matrix, Struct, Vector, kernel
 from navwatch.stats.linalg import add_rows, clear, copy, copy_vector, fill
 
 STEP, CROSS, RAMP = range(3)  # rows of `own`: N at (offset, offset), (offset, rate) and (rate, rate)

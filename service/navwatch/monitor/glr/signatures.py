@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Struct, Time
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Struct, Time, kernel
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.noise import Noise
 from navwatch.monitor.subjects.dynamics import Dynamics

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import kernel
 
 from .fields import Field
 from .validation import NON_FINITE, NOT_POSITIVE, Flaw, refuse

@@ -2,8 +2,7 @@
 
 import math
 
-from navwatch.compiled import Fixed, Lasting, Struct, Time
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Lasting, Struct, Time, kernel
 
 from .fields import Epoch, scalar
 from .freshness import usual_interval

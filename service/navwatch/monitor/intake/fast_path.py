@@ -8,8 +8,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from navwatch.compiled import Indices, Scratch, Struct, live
-from navwatch.compiled.jit import Array, entry, kernel
+from navwatch.compiled import Array, Indices, Scratch, Struct, entry, kernel, live
 from navwatch_protocol.codec import NUMBER_FIELDS, SECTIONS, Key
 
 # MessagePack's tags. Rarer ones make an epoch untidy.

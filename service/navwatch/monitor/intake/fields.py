@@ -9,8 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Link, Struct, Vector, live
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Indices, Link, Struct, Vector, kernel, live
 from navwatch_protocol.codec import ARRAY_FIELDS, NUMBER_FIELDS, SCALAR_FIELDS, SOURCE_FIELDS, Key
 from navwatch_protocol.model import Model
 

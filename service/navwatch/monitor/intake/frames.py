@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.errors import suggest
 from navwatch_protocol.codec import SCALAR_FIELDS, SECTIONS, SOURCE_FIELDS, WITNESS_FIELDS, Batch, field_name
 from navwatch_protocol.model import Model

@@ -2,8 +2,7 @@
 
 import math
 
-from navwatch.compiled import Struct, Time
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Struct, Time, kernel
 
 STALE_SECONDS = 10.0  # s; data is missing after this much silence
 STALE_PERIODS = 10  # or after this many of its intervals, if that is longer

@@ -1,6 +1,6 @@
 """How deeply a JSON text nests, found before any parser sees it."""
 
-from navwatch.compiled.jit import entry
+from navwatch.compiled import entry
 
 _QUOTE, _SQUARE, _BACKSLASH, _OPEN, _CLOSE = b'"[\\{}'
 _SQUARE_TO_CURLY = 0x20  # the one bit by which [ and ] differ from { and }

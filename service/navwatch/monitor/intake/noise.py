@@ -4,8 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Matrix, Scratch, Struct, live
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Matrix, Scratch, Struct, kernel, live
 from navwatch.stats.linalg import fill, multiply
 from navwatch_protocol.model import Model
 

@@ -2,8 +2,7 @@
 
 import math
 
-from navwatch.compiled import Struct
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Struct, kernel
 
 from .fields import Epoch, scalar
 

@@ -2,7 +2,7 @@
 
 import math
 
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import kernel
 
 EXACT_DIGITS = 4  # a number with this many significant digits, or more, counts as exact
 

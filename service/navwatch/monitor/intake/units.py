@@ -6,8 +6,7 @@ the size of t, arrival times, or estimates that move far less than they would in
 
 import math
 
-from navwatch.compiled import Fixed, Struct
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Struct, kernel
 
 from .clock import NodeClock
 

@@ -2,8 +2,7 @@
 
 import math
 
-from navwatch.compiled import Struct, Time
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Struct, Time, kernel
 from navwatch_protocol.codec import field_name
 from navwatch_protocol.model import Model
 

@@ -6,8 +6,7 @@ each anchor has the step from itself to the next, and these are multiplied toget
 
 from typing import Self
 
-from navwatch.compiled import Fixed, Matrix, Saved, Scratch, Struct, Time, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Matrix, Saved, Scratch, Struct, Time, kernel, zeros
 from navwatch.stats.linalg import copy, copy_vector, fill, identity, multiply, multiply_vector
 
 from .dynamics import INDEPENDENT, Reference, Step, append_step, discretise_diagonal, propagate_diagonal, reset_step

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, kernel, zeros
 from navwatch.monitor.intake.fields import Epoch, gather
 from navwatch.monitor.intake.noise import Noise, read_noise
 from navwatch.monitor.intake.validation import NON_FINITE, TRANSITION, Flaw, has_shape, refuse

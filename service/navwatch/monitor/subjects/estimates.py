@@ -1,6 +1,6 @@
 """How an epoch's estimate comes into a sensor's state: whether it is usable and fresh, and which axes it has."""
 
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import kernel
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import gather
 from navwatch.monitor.intake.freshness import FRESH, HELD, freshness

@@ -1,7 +1,6 @@
 """When a source's innovations last leapt to a new level and stayed there, which a drift cannot make them do."""
 
-from navwatch.compiled import Struct, Time
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Struct, Time, kernel
 
 from .source import SourceState, row
 

@@ -8,8 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Struct, Times, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Struct, Times, Vector, kernel
 from navwatch.monitor.intake.freshness import STALE_SECONDS, usual_interval
 from navwatch.stats.cr2 import MU_FLOOR
 

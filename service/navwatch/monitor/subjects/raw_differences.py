@@ -5,8 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Indices, Matrix, Struct, Times, Vector, kernel, zeros
 from navwatch.monitor.intake.fields import Field
 from navwatch.monitor.intake.validation import VECTOR, Flaw, has_shape
 from navwatch.stats.thinning import remove, thinnest

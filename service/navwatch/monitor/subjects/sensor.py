@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, zeros
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Vector, kernel, zeros
 from navwatch.monitor.intake.fields import Epoch
 from navwatch.monitor.intake.freshness import UpdateTiming
 from navwatch.monitor.intake.noise import Noise

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector, zeros
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector, kernel, zeros
 from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
 from navwatch.monitor.intake.fields import Epoch, Field, gather, is_all_zero, keys
 from navwatch.monitor.intake.freshness import FRESH, ZEROS, UpdateTiming, freshness

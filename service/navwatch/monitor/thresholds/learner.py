@@ -15,8 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Fixed, Indices, Link, Scratch, Struct, Vector
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Indices, Link, Scratch, Struct, Vector, kernel
 from navwatch.monitor.subjects.sensor import SensorState, is_restarting
 from navwatch.monitor.subjects.source import SourceState
 from navwatch.stats.linalg import fill

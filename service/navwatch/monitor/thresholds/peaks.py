@@ -1,7 +1,6 @@
 """How high each statistic goes while all is well. A peak is a ratio to the statistic's exact threshold."""
 
-from navwatch.compiled import Fixed, Struct
-from navwatch.compiled.jit import kernel
+from navwatch.compiled import Fixed, Struct, kernel
 
 # What a statistic measures: innovations or their mean; a window's scatter; an estimate's drift; the fit of a step or a
 # ramp; or the fit of added noise.

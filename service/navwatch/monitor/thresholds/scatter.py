@@ -14,8 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from navwatch.compiled import Matrix, Struct
-from navwatch.compiled.jit import Array, kernel
+from navwatch.compiled import Array, Matrix, Struct, kernel
 from navwatch.stats.linalg import copy, fill
 
 from .parameters import Parameters

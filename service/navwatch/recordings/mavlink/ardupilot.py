@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.recordings.ardupilot.sources import GATE_RATIO_SOURCE, SAMPLE_SPACING
 
 from . import imus

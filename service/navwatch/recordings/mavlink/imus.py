@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 from .frames import Frame
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.monitor.view import Json
 
 from . import verdict

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 
 MAX_ROWS = 4096  # kept by one series
 MIN_ROWS = 64  # that one series may keep, however many there are

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.report.sheet import Sheet
 from navwatch.stats import interval, printed
 

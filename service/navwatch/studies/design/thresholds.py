@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.monitor.checks import SENSOR_TESTS
 from navwatch.monitor.planning.config import Detection
 from navwatch.monitor.planning.plan import source_threshold

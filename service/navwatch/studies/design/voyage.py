@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from navwatch.compiled.jit import Array
+from navwatch.compiled import Array
 from navwatch.errors import InputError
 from navwatch.monitor.checks.schedule import Schedule, SensorSchedule
 from navwatch.report.sheet import Sheet
