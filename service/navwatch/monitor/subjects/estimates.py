@@ -1,20 +1,11 @@
 """How an epoch's estimate comes into a sensor's state: whether it is usable and fresh, and which axes it has."""
 
 from navwatch.compiled import kernel
-from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
+from navwatch.monitor.intake import validation
 from navwatch.monitor.intake.fields import gather
 from navwatch.monitor.intake.freshness import FRESH, HELD, freshness
 from navwatch.monitor.intake.rounding import EXACT_DIGITS, digits
-from navwatch.monitor.intake.validation import (
-    INDEFINITE,
-    SQUARE,
-    VECTOR,
-    fits,
-    has_shape,
-    is_covariance,
-    is_finite,
-    refuse,
-)
+from navwatch.monitor.intake.validation import SQUARE, VECTOR, fits, has_shape, is_absent, variance_of
 from navwatch.stats.cr2 import MU_FLOOR
 from navwatch.stats.linalg import cholesky, copy, copy_vector, invert_lower
 
@@ -33,10 +24,10 @@ def _read(sensor: SensorState) -> bool:
         x[i] = epoch.x.values[order[i]]
     gather(epoch.P, order, P1, len(x))
     width = _pick_axes(sensor)
-    if not (is_covariance(flaw, epoch.P, P1, n, True) and is_finite(flaw, epoch.x, x, n)):
+    if not (validation.is_covariance(flaw, epoch.P, P1, n, True) and validation.is_finite(flaw, epoch.x, x, n)):
         return False
     if not cholesky(P1, sensor.root):
-        return refuse(flaw, INDEFINITE, epoch.P, 0, 0.0)
+        return validation.refuse(flaw, validation.INDEFINITE, epoch.P, 0, 0.0)
     if not _is_fresh(sensor):
         return False
     copy(sensor.root, sensor.W)
@@ -103,7 +94,9 @@ def note_absent_axes(sensor: SensorState) -> None:
     epoch, order = sensor.epoch, sensor.dynamics.order
     for i in range(sensor.n):
         if sensor.absent[i]:
-            note_absent(sensor.flaw, epoch.x, epoch.P, i, epoch.x.values[order[i]], variance_of(epoch.P, order[i]))
+            validation.note_absent(
+                sensor.flaw, epoch.x, epoch.P, i, epoch.x.values[order[i]], variance_of(epoch.P, order[i])
+            )
 
 
 @kernel

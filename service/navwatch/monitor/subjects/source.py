@@ -6,21 +6,11 @@ from typing import Self
 import numpy as np
 
 from navwatch.compiled import Array, Fixed, Indices, Matrix, Scratch, Struct, Time, Times, Vector, kernel, zeros
-from navwatch.monitor.intake.absence import is_absent, note_absent, variance_of
+from navwatch.monitor.intake import validation
 from navwatch.monitor.intake.fields import Epoch, Field, gather, is_all_zero, keys
 from navwatch.monitor.intake.freshness import FRESH, ZEROS, UpdateTiming, freshness
 from navwatch.monitor.intake.rounding import digits
-from navwatch.monitor.intake.validation import (
-    INDEFINITE,
-    SQUARE,
-    VECTOR,
-    Flaw,
-    fits,
-    has_shape,
-    is_covariance,
-    is_finite,
-    refuse,
-)
+from navwatch.monitor.intake.validation import SQUARE, VECTOR, Flaw, fits, has_shape, is_absent, variance_of
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.linalg import cholesky, copy_vector, dot, solve_lower
 from navwatch_protocol.codec import SOURCE_FIELDS
@@ -204,13 +194,13 @@ def _pick_channels(source: SourceState) -> bool:
     for i in range(s):
         source.absent[i] = is_absent(d.values[i], variance_of(S, i) if has_S else 1.0)
         width += not source.absent[i]
-    if width == 0 and not is_finite(source.flaw, d, d.values, s):
+    if width == 0 and not validation.is_finite(source.flaw, d, d.values, s):
         return False
     for i in range(s):
         if width == 0:
             source.absent[i] = False
         elif source.absent[i]:
-            note_absent(source.flaw, d, S, i, d.values[i], variance_of(S, i) if has_S else 1.0)
+            validation.note_absent(source.flaw, d, S, i, d.values[i], variance_of(S, i) if has_S else 1.0)
         source.sent[i] = 0.0 if source.absent[i] else d.values[i]
     source.width = width if width else s
     return True
@@ -226,7 +216,7 @@ def read_covariance(source: SourceState) -> bool:
     for i in range(s):
         for j in range(s if source.absent[i] else 0):
             source.S[i, j] = source.S[j, i] = 1.0 if i == j else 0.0
-    return is_covariance(flaw, sent, source.S, s, True)
+    return validation.is_covariance(flaw, sent, source.S, s, True)
 
 
 @kernel
@@ -236,7 +226,7 @@ def whiten(source: SourceState) -> bool:
     if not read_covariance(source):
         return False
     if not cholesky(source.S, source.L):
-        return refuse(source.flaw, INDEFINITE, source.sent_S, 0, 0.0)
+        return validation.refuse(source.flaw, validation.INDEFINITE, source.sent_S, 0, 0.0)
     copy_vector(source.d, z)
     solve_lower(source.L, z)
     for i in range(s):
