@@ -10,7 +10,6 @@ from typing import NamedTuple
 from navwatch.compiled import Snapshot, Struct, shift_times
 
 from . import units
-from .arrivals import ClockPace
 from .clock import MAX_SUBJECT_LAG, NodeClock, is_new_boot
 from .fields import Epoch, scalar
 from .freshness import stale_after
@@ -24,6 +23,31 @@ MAX_LOSS_SHARE = 0.2  # of the epochs; only losses above it add up
 MIN_LOSS_SPELLS = 10  # losses are lasting after this many separate spells, and this many epochs above the share
 MAX_EXCESS_LOSSES = 200.0  # epochs; bounds how long past losses are remembered
 LOSSES_PER_SETBACK = 100.0  # epochs; what a restart or a clock set back counts as
+PACE_SPAN = 10.0  # s of wall time over which a node's clock is compared with it
+
+
+class ClockPace:
+    """A node's clock against the wall's, where messages have arrival times."""
+
+    def __init__(self) -> None:
+        self.pace = math.nan  # node time per second of wall time, over the last span
+        self._wall = self._t = math.nan  # s; the two clocks when the span began
+
+    def is_due(self, now: float) -> bool:
+        """Whether a span has passed, or the wall's clock has been set back."""
+        return not 0 <= now - self._wall < PACE_SPAN
+
+    def note(self, now: float, t: float) -> None:
+        """End a span: a message that came at `now` has brought the node's clock to t."""
+        self.pace = (t - self._t) / (now - self._wall)
+        self._wall, self._t = now, t
+
+    def shift(self, by: float) -> None:
+        self._t += by
+
+    def expected(self, now: float | None) -> float:
+        """What the node's clock should read. NaN unless it has kept pace, as a recording or backlog does not."""
+        return self._t + now - self._wall if now is not None and 0.8 < self.pace < 1.25 else math.nan
 
 
 class Stamp(NamedTuple):
