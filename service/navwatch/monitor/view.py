@@ -33,19 +33,14 @@ class Tally(NamedTuple):
     max_ratio: float  # the highest statistic over threshold
 
 
-class WhitenedInnovation(NamedTuple):
-    """A source's latest innovation, whitened."""
+class LatestInnovation(NamedTuple):
+    """A source's latest innovation."""
 
-    number: int  # how many the source has had
-    z: Array  # NaN on a channel that it lacked
-
-
-class RawInnovation(NamedTuple):
-    """A source's latest innovation, as it was sent."""
-
+    number: int  # how many the source has had whitened
     t: float  # s; node time
     d: Array  # in the source's units; NaN on a channel that it lacked
     sigma: Array  # the root of S's diagonal; NaN there too, and where no test needs S
+    z: Array  # whitened; NaN there too
 
 
 class Deviation(NamedTuple):
@@ -133,16 +128,13 @@ class NodeView:
         tests = self._node.runtime.all_tests() if self._node.runtime else ()
         return {(subject, name): Tally(test.checks, test.max_ratio) for subject, name, test in tests}
 
-    def innovation(self, source: str) -> WhitenedInnovation:
-        state = self._runtime.sources[source].state
-        return WhitenedInnovation(state.ring.count, np.where(state.absent, np.nan, state.z))
-
-    def sent(self, source: str) -> RawInnovation:
+    def sent(self, source: str) -> LatestInnovation:
         state = self._runtime.sources[source].state
         absent = (state.absent != 0) | (not state.timing.has_data)
         variances = np.square(state.L).sum(axis=1)
         sigma = np.sqrt(np.where(absent | ~(variances > 0), np.nan, variances))
-        return RawInnovation(state.t, np.where(absent, np.nan, state.d), sigma)
+        d, z = np.where(absent, np.nan, [state.d, state.z])
+        return LatestInnovation(state.ring.count, state.t, d, sigma, z)
 
     def deviations(self, sensor: str) -> list[Deviation]:
         """The sensor's deviation from each of its references, that of `cr2` first."""

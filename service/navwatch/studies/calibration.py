@@ -29,6 +29,7 @@ WIDENINGS = 3  # the most; a wider scale also shrinks fewer outliers, so one may
 _UNSCALED = ("limit", "whiteness", "low_variance", "flagged")  # tests whose thresholds no calibration moves
 
 Runs = Sequence[Callable[[], Iterable[Message]]]  # each gives one run's messages, and is called once for each pass
+ByNode = dict[str, CalibrationStats]
 
 
 @dataclass
@@ -149,9 +150,7 @@ class _Survey:
             last[node] = t
             if test in (*_UNSCALED, "signature"):
                 return
-            group, subject = (
-                ("sensors", model.sensors[name]) if test in SENSOR_TESTS else ("sources", model.sources[name])
-            )
+            group, subject = "sensors" if test in SENSOR_TESTS else "sources", (model.sensors | model.sources)[name]
             width = len(model.sensors[name].states if group == "sensors" else model.sources[name].channels)
             if (node, name) not in self.samples:
                 self.samples[node, name] = _Samples(SubjectFit(node, name, group, subject.sigma_scale), width)
@@ -162,7 +161,7 @@ class _Survey:
                 fixed, *rolling = view.deviations(name)
                 for deviation in rolling if test == "cr2_rolling" else [fixed]:
                     samples.add_deviation(deviation, run)
-            elif group == "sources" and last.get(f"{node}/{name}") != (innovation := view.innovation(name)).number:
+            elif group == "sources" and last.get(f"{node}/{name}") != (innovation := view.sent(name)).number:
                 last[f"{node}/{name}"] = innovation.number
                 samples.values[0].extend(innovation.z)
 
@@ -190,9 +189,7 @@ def _peaks(runs: Runs, rules: Rules) -> dict[tuple[str, str], float]:
     return peaks
 
 
-def _learn(
-    runs: Runs, rules: Rules, fits: list[SubjectFit], earlier: dict[str, CalibrationStats]
-) -> dict[str, CalibrationStats]:
+def _learn(runs: Runs, rules: Rules, fits: list[SubjectFit], earlier: ByNode) -> ByNode:
     """What each node learns from all the runs, at a sigma_scale of 1 and with the levels of an earlier pass."""
     nodes: dict[str, Any] = {}
     for e in fits:
@@ -200,7 +197,7 @@ def _learn(
         plain |= {"correlation": 0.0} if e.group == "sources" else {}
         nodes.setdefault(e.node, {}).setdefault(e.group, {})[e.subject] = plain
     calibrating = dataclasses.replace(rules, nodes=merge(rules.nodes, nodes), calibrating=True)
-    stats: dict[str, CalibrationStats] = {}
+    stats: ByNode = {}
     for run in runs:
         for name, node in Replay(calibrating).feed(run()).fleet.nodes.items():
             if node.model and name in stats:
