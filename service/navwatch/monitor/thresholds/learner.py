@@ -20,20 +20,10 @@ from navwatch.monitor.subjects.sensor import SensorState, is_restarting
 from navwatch.monitor.subjects.source import SourceState
 from navwatch.stats.linalg import fill
 
+from . import scatter as sums
 from .parameters import Parameters
 from .peaks import DRIFT, INNOVATION, SCATTER, SIGNATURE, PeakTracker, settle
-from .scatter import (
-    ALLAN,
-    COUNT,
-    VARIANCE,
-    Scatter,
-    add_sample,
-    age,
-    is_inconsistent,
-    largest,
-    long_run,
-    student_t_factor,
-)
+from .scatter import ALLAN, COUNT, VARIANCE, Scatter, add_sample, largest, long_run
 
 LEAST_GAIN = 100 * float(np.finfo(np.float32).eps)  # the least share of P that an update can be told to have removed
 
@@ -129,18 +119,18 @@ def _end_period(learner: Learner, consistency: FilterConsistency) -> None:
     if learner.alarm_in_period:
         fill(scatter.recent, 0.0)
         fill(scatter.older, 0.0)
-    age(scatter)
+    sums.age(scatter)
     # The windowed tests cannot wait to hear that a young filter is not consistent, unless the news is a sudden rise.
     sudden = 0 < parameters.margin * largest(scatter.past, ALLAN) < largest(scatter.older, ALLAN)
     if young and (consistency.inconsistent or not sudden):
-        age(scatter)
+        sums.age(scatter)
     # Excess noise is the filter's own only if it is not gross, and shows in its first `youth` blocks with no alarm.
     shortest = 1.0 if scatter.inconsistent else learner.experience / parameters.youth
     if largest(scatter.past, ALLAN) >= parameters.gross_factor or (
         consistency.ever_alarmed and not scatter.inconsistent
     ):
         shortest = math.inf
-    scatter.inconsistent = is_inconsistent(scatter, learner.tolerance, shortest, parameters)
+    scatter.inconsistent = sums.is_inconsistent(scatter, learner.tolerance, shortest, parameters)
     for tracker in learner.trackers:
         if consistency.calibrating:
             tracker.peak = max(tracker.peak, tracker.recent)
@@ -170,7 +160,7 @@ def _by_scatter(tracker: PeakTracker, scatter: Scatter, parameters: Parameters) 
     for i in range(scatter.past.shape[1]):
         if scatter.past[COUNT, i]:
             variance = long_run(scatter, i, tracker.window, 0.0)
-            factor = max(factor, variance * student_t_factor(scatter, i, parameters))
+            factor = max(factor, variance * sums.student_t_factor(scatter, i, parameters))
     return factor if factor else 1.0
 
 
