@@ -8,9 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from navwatch.errors import explain
-from navwatch_protocol import codec
-from navwatch_protocol.messages import Alarm, Command, Incident
-from navwatch_protocol.model import Model
+from navwatch_protocol import Alarm, Command, Incident, Model, codec
 from navwatch_protocol.topics import check_name
 
 from .incidents.vehicle import IncidentLedger, Vehicle, blank_incident

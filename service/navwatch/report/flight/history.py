@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from navwatch.monitor.fleet import Fleet
 from navwatch.monitor.view import Json, NodeView
-from navwatch_protocol import codec
-from navwatch_protocol.model import Model
+from navwatch_protocol import Model, codec
 
 from .series import RowBudget, Series
 

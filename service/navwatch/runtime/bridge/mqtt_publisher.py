@@ -12,8 +12,7 @@ from pydantic import ValidationError
 from navwatch.recordings.reading import Message
 from navwatch.runtime.mqtt import clients
 from navwatch.settings import Broker
-from navwatch_protocol import Incident, codec
-from navwatch_protocol.topics import topic
+from navwatch_protocol import Incident, codec, topic
 
 MOST_QUEUE_BYTES = 16 << 20  # about two hours of one vehicle's telemetry, or some minutes of a log stream
 MOST_BATCH_EPOCHS = 100
