@@ -48,7 +48,6 @@ def build_status(node: Node, now: float | None = None, *, silent: bool = False, 
         time=None if now is None else timestamp(now),
         health="blind",
         off=node.off,
-        unwatched=[],
         epochs=node.epochs,
         rejected=node.rejected,
         resets=runtime.state.resets if runtime else 0,
@@ -59,7 +58,6 @@ def build_status(node: Node, now: float | None = None, *, silent: bool = False, 
         sources={},
         alarms=node.book.visible(None if node.t is None else node.t + idle) if node.book.alarms else [],
         incident=node.book.incident_tie.open_incident(idle),
-        notes=[],
     )
     status.notes.extend(f"Ignored in the model: {sentence}" for sentence in node.ignored)
     if node.model_problem:
@@ -154,7 +152,6 @@ def _add_source(status: Status, runtime: NodeRuntime, name: str, oldest: float) 
         variance_factor=_variance_factors(state) if state.ring.count and state.timing.t >= oldest else {},
         thresholds=_thresholds(runtime, name),
         lost_since=state.timing.t if _is_lost(runtime, name, oldest) else None,
-        unwatched_channels=[],
         excess_noise=excess_noise(runtime.sources[name].learner, runtime.state.consistency),
     )
     if source.excess_noise:
@@ -167,9 +164,8 @@ def _add_source(status: Status, runtime: NodeRuntime, name: str, oldest: float) 
         status.notes.append(f"{name} was lost: its last innovation came {when}.")
     if not _can_alarm(tests):
         return "not wanted" if unused else "none"
-    if state.width == state.s or not (
-        lacking := [c for c, t in zip(channels, state.last_seen, strict=True) if t < oldest]
-    ):
+    lacking = state.width < state.s and [c for c, t in zip(channels, state.last_seen, strict=True) if t < oldest]
+    if not lacking:
         return "all"
     source.unwatched_channels = lacking
     status.notes.append(f"{name}: {' and '.join(lacking)} is absent, so only its other channels are tested.")

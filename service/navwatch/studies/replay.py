@@ -27,10 +27,8 @@ class Replay:
         if reason == "unmatched":
             return
         self.counts[node, reason] += 1
-        if (
-            self.counts[node, reason] <= MOST_PROBLEMS_SHOWN
-            and (line := f"{node}: {text}" if node else text) not in self._problems
-        ):
+        line = f"{node}: {text}" if node else text
+        if self.counts[node, reason] <= MOST_PROBLEMS_SHOWN and line not in self._problems:
             self._problems.append(line)
 
     @property
@@ -79,12 +77,7 @@ class Replay:
         for name, node in self.fleet.nodes.items():
             status, tallies = node.status(), node.tallies()
             nodes[name] = {
-                "epochs": status.epochs,
-                "rejected": status.rejected,
-                "resets": status.resets,
-                "lost": status.lost,
-                "health": status.health,
-                "notes": status.notes,
+                **{key: getattr(status, key) for key in ("epochs", "rejected", "resets", "lost", "health", "notes")},
                 "rejects": dict(node.rejects),
                 "active": [alarm.model_dump() for alarm in status.alarms if alarm.active],
                 "unwatched": status.unwatched,

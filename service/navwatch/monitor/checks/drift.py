@@ -1,7 +1,6 @@
 """What the families that test a sensor have in common: their interface, and the words for a drift."""
 
 import math
-from typing import Self
 
 import numpy as np
 
@@ -19,10 +18,6 @@ from .regions import Comparison
 
 class SensorFamily(Family):
     """Tests of a sensor that share their state."""
-
-    @classmethod
-    def planned(cls, setup: SensorSetup) -> Self:
-        raise NotImplementedError
 
     def step(self, sensor: SensorState) -> None:
         """The kernel: bring the references up to the new estimate, and check."""

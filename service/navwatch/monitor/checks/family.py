@@ -176,7 +176,7 @@ class Finding(NamedTuple):
 
 
 class Family(Struct):
-    """Tests that share their state."""
+    """Tests that share their state. Each family has a classmethod `planned`, which makes it from a `Setup`."""
 
     TESTS: ClassVar[dict[str, Role]]  # each test's name and default role
     SHARES: ClassVar[dict[str, float]] = {}  # default weights in the false-alarm budget, where they are not 1

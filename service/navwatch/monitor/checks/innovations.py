@@ -1,6 +1,6 @@
 """What the families that test a source have in common: their interface, and the words for a disturbed innovation."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,6 @@ from .family import Family, Finding, SourceSetup, Test
 
 class SourceFamily(Family):
     """Tests of a source that share their state."""
-
-    @classmethod
-    def planned(cls, setup: SourceSetup) -> Self:
-        raise NotImplementedError
 
     def step(self, source: SourceState) -> None:
         """The kernel: take in the newest innovation, and check."""
