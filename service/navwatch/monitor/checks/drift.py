@@ -11,25 +11,17 @@ from navwatch.monitor.subjects.wording import Display, display, duration
 from navwatch.stats import cr2
 from navwatch.stats.linalg import copy, copy_vector
 
-from .detectable_drift import Detectability
 from .family import ALARM, OK, UNOBSERVABLE, Family, Finding, SensorSetup, Test, check
 from .regions import Comparison
 
 
 class SensorFamily(Family):
-    """Tests of a sensor that share their state."""
+    """Tests of a sensor that share their state. Each family has three kernels:
 
-    def step(self, sensor: SensorState) -> None:
-        """The kernel: bring the references up to the new estimate, and check."""
-        raise NotImplementedError
-
-    def offer(self, sensor: SensorState) -> None:
-        """A kernel: call `offer_reference` with the reference that the estimate is furthest from."""
-        raise NotImplementedError
-
-    def assess(self, detectability: Detectability) -> None:
-        """A kernel: call `assess_reference` with each reference, for the status."""
-        raise NotImplementedError
+    `step(sensor)` brings its references up to the new estimate, and checks.
+    `offer(sensor)` calls `offer_reference` with the reference that the estimate is furthest from.
+    `assess(detectability)` calls `assess_reference` with each reference, for the status.
+    """
 
     def references(self) -> int:
         """The greatest number of references that `assess` goes through."""

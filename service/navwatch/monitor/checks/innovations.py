@@ -12,11 +12,7 @@ from .family import Family, Finding, SourceSetup, Test
 
 
 class SourceFamily(Family):
-    """Tests of a source that share their state."""
-
-    def step(self, source: SourceState) -> None:
-        """The kernel: take in the newest innovation, and check."""
-        raise NotImplementedError
+    """Tests of a source that share their state. Its kernel `step(source)` takes the newest innovation, and checks."""
 
     def words(self, name: str, test: Test, source: SourceState, setup: SourceSetup) -> Finding:
         """The finding of an alarm that the named test has raised."""
