@@ -38,19 +38,10 @@ class Fleet:
         self.nodes: Mapping[str, NodeView] = MappingProxyType(self._views)
         self.strays = {"bad_name": 0, "limit": 0}  # messages that could not be given a node, by reason
         self.seqs: dict[str, int] = {}  # the last alarm seq of each removed node, to count on from if it comes back
-        self._ledger = IncidentLedger({})
-        self.incidents: Mapping[str, Incident] = MappingProxyType(self._ledger.incidents)  # each vehicle's last message
+        self.ledger = IncidentLedger({})  # it also has the seq from which new nodes count on
+        self.incidents: Mapping[str, Incident] = MappingProxyType(self.ledger.incidents)  # each vehicle's last message
         self._vehicles: dict[str, Vehicle] = {}
         self._vehicle_of: dict[str, Vehicle] = {}  # by the name of a node
-
-    @property
-    def least_seq(self) -> int:
-        """The seq from which new nodes and incidents count on."""
-        return self._ledger.least_seq
-
-    @least_seq.setter
-    def least_seq(self, seq: int) -> None:
-        self._ledger.least_seq = seq
 
     def node(self, name: str) -> NodeView | None:
         """The node of that name, made if need be; None if the name is bad or there are too many."""
@@ -66,7 +57,7 @@ class Fleet:
             return None
         node = self._nodes[name] = Node(name, self.outputs)
         self._join(node, name)
-        node.book.seq = max(self.seqs.pop(name, 0), self.least_seq)
+        node.book.seq = max(self.seqs.pop(name, 0), self.ledger.least_seq)
         view = self._views[name] = NodeView(node)
         return view
 
@@ -183,9 +174,9 @@ class Fleet:
 
     def adopt_incident(self, incident: Incident) -> bool:
         """As `adopt`, for an incident message. Its vehicle need have no node yet."""
-        known = self._ledger.incidents.get(incident.vehicle)
+        known = self.ledger.incidents.get(incident.vehicle)
         if adopted := known is None or known.seq < incident.seq:
-            self._ledger.incidents[incident.vehicle] = incident
+            self.ledger.incidents[incident.vehicle] = incident
         return adopted
 
     def raise_link(self, name: str, message: str) -> None:
@@ -218,7 +209,7 @@ class Fleet:
         if node.name in self._vehicle_of and self._vehicle_of[node.name].name != vehicle:
             self._leave(node)
         if vehicle not in self._vehicles:
-            self._vehicles[vehicle] = Vehicle(vehicle, self.outputs, self._ledger)
+            self._vehicles[vehicle] = Vehicle(vehicle, self.outputs, self.ledger)
         self._vehicle_of[node.name] = self._vehicles[vehicle]
         self._vehicle_of[node.name].join(node)
 

@@ -148,7 +148,7 @@ class Service:
     async def _restore(self) -> None:
         fleet = self.fleet
         contents = await self.outbox.load()
-        fleet.least_seq = contents.least_seq if contents else time.time_ns() // 1_000_000
+        fleet.ledger.least_seq = contents.least_seq if contents else time.time_ns() // 1_000_000
         if contents:
             fleet.seqs = contents.node_seqs
             self.incidents.restore(contents.incidents, contents.vehicle_seqs)
@@ -283,7 +283,7 @@ class Service:
             self._problem(node.name, "ignored", "model: the node is in the settings, so it was not removed")
             return
         self.fleet.remove(node.name)
-        if node.seq == self.fleet.least_seq:  # It has had no event, so there is nothing to remember.
+        if node.seq == self.fleet.ledger.least_seq:  # It has had no event, so there is nothing to remember.
             self.fleet.seqs.pop(node.name, None)
         self.housekeeping.forget(node.name)
         for alarm in node.alarms.values():
