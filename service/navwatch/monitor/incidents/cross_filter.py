@@ -31,11 +31,8 @@ def _stayed_put(runtime: NodeRuntime, sensor: str) -> bool:
     if sensor not in runtime.sensors or sensor not in runtime.plan.alarming:
         return False
     timing = runtime.sensors[sensor].state.timing
-    return (
-        timing.has_data
-        and runtime.clock.t - timing.t < runtime.stale_after(timing.interval)
-        and runtime.highest_ratio(sensor) < MAX_STEADY_RATIO
-    )
+    fresh = timing.has_data and runtime.clock.t - timing.t < runtime.stale_after(timing.interval)
+    return fresh and runtime.highest_ratio(sensor) < MAX_STEADY_RATIO
 
 
 def gather(drifting: Mapping[NodeRuntime, Sequence[str]], quiet: Sequence[NodeRuntime]) -> Iterator[Evidence]:

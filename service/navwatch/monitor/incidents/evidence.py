@@ -33,11 +33,8 @@ def gather(runtime: NodeRuntime, alarms: Sequence[Alarm], opened: float) -> Iter
         flag = subject.outside.flagged
         if name in runtime.sensors and not any(alarm.subject == name for alarm in alarms):
             continue  # A filter that a bad aid has thrown may well flag its accelerometer.
-        if (
-            flag.flagged.max_ratio > 1
-            and onset - MAX_CAUSE_DELAY <= flag.last_on
-            and flag.began <= opened + MAX_CAUSE_DELAY
-        ):
+        timely = onset - MAX_CAUSE_DELAY <= flag.last_on and flag.began <= opened + MAX_CAUSE_DELAY
+        if flag.flagged.max_ratio > 1 and timely:
             yield Evidence(name, True, f"the vehicle itself flagged {name}")
     for name in runtime.sources:
         if _jumped(runtime, name, onset, opened):

@@ -113,11 +113,8 @@ def is_inconsistent(scatter: Scatter, tolerance: float, shortest: float, paramet
         factor, dof = _pooled_allan(scatter, octave)
         if factor < 1 / tolerance and _sigmas(factor, dof) < -parameters.significance:
             return True
-        if (
-            2**octave >= shortest
-            and factor > tolerance * white
-            and _sigmas(factor / white, dof) > parameters.significance
-        ):
+        excess = factor / white
+        if 2**octave >= shortest and excess > tolerance and _sigmas(excess, dof) > parameters.significance:
             return True
     return False
 
