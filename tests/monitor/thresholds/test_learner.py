@@ -216,3 +216,11 @@ def test_gnss_errors_within_the_stated_sigma_are_quiet_and_a_gyro_step_is_caught
     tuning = dataclasses.replace(tuning, stated=tuple(np.maximum(tuning.stated, np.hypot(1, tuning.wander))))
     flight = mistuned.fly(tuning, 600, rng, step=5 * mistuned.STEP)
     assert flight.onset < Replay().feed(flight.messages).raised[0].t < flight.onset + 30
+
+
+def test_a_fix_that_has_gone_to_float_is_not_blamed_for_a_gyro():
+    tuning = mistuned.Tuning(5, (0, 0), (1, 1), stated=(1.4, 1), process=1, calm=0.05, matrices=False)
+    flights = [mistuned.fly(tuning, 300, np.random.default_rng(seed), step=2 * mistuned.STEP) for seed in range(8)]
+    replays = [Replay().feed(flight.messages) for flight in flights]
+    assert all(replay.incidents for replay in replays)
+    assert {incident.culprit for replay in replays for incident in replay.incidents} <= {None, "gyro"}

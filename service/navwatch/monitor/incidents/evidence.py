@@ -12,6 +12,7 @@ from navwatch.monitor.glr.response import MAX_ROUGHNESS
 from navwatch.monitor.node_runtime import NodeRuntime
 from navwatch.monitor.subjects.jumps import is_recent
 from navwatch.monitor.subjects.raw_differences import change
+from navwatch.monitor.subjects.source import learnt_scale
 from navwatch.monitor.thresholds import scatter
 from navwatch_protocol.messages import Alarm
 
@@ -76,7 +77,8 @@ def is_noisy(runtime: NodeRuntime, name: str, onset: float) -> bool:
     z = source.ring.z[rows[source.ring.t[rows] >= onset - source.timing.interval]]
     if len(z) < 3:
         return False
-    healthy = _healthy_mean(runtime, name, scatter.ALLAN)
+    allowed = min(source.scale2 * learnt_scale(source), 1.0)  # Noise that its thresholds allow is no evidence.
+    healthy = np.maximum(_healthy_mean(runtime, name, scatter.ALLAN), allowed)
     rough = np.minimum(np.diff(z, axis=0) ** 2 / 2, MAX_ROUGHNESS * healthy).mean(axis=0)
     factor = np.maximum(rough / healthy, 1.0)
     sure = SAMPLES_PER_DIFFERENCE * (len(z) - 1) * (factor - 1 - np.log(factor)) > MIN_ROUGHNESS_FIT
