@@ -15,7 +15,7 @@ from typing import TypeVar
 from navwatch.errors import InputError
 from navwatch.runtime.logs import Throttle, log
 
-VERSION = 3  # of the stored format, kept as SQLite's user_version
+VERSION = 4  # of the stored format, kept as SQLite's user_version
 Result = TypeVar("Result")
 
 _PRAGMAS = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; PRAGMA journal_size_limit = 8000000;"
