@@ -218,9 +218,9 @@ def test_gnss_errors_within_the_stated_sigma_are_quiet_and_a_gyro_step_is_caught
     assert flight.onset < Replay().feed(flight.messages).raised[0].t < flight.onset + 30
 
 
-def test_a_fix_that_has_gone_to_float_is_not_blamed_for_a_gyro():
+def test_the_roughness_of_a_fix_that_has_gone_to_float_is_no_evidence():
     tuning = mistuned.Tuning(5, (0, 0), (1, 1), stated=(1.4, 1), process=1, calm=0.05, matrices=False)
     flights = [mistuned.fly(tuning, 300, np.random.default_rng(seed), step=2 * mistuned.STEP) for seed in range(8)]
     replays = [Replay().feed(flight.messages) for flight in flights]
     assert all(replay.incidents for replay in replays)
-    assert {incident.culprit for replay in replays for incident in replay.incidents} <= {None, "gyro"}
+    assert [one.reason for replay in replays for one in replay.incidents if "gnss_pos are rough" in one.reason] == []
