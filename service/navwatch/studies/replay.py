@@ -126,9 +126,9 @@ def _untested(status: Status) -> list[Json]:
     gaps = []
     for subject, tests in alarming.items():
         checks = max(test.checks for test in tests)
-        source = status.sources.get(subject)
-        noted = source and (source.lost_since is not None or source.excess_noise)
-        limits = [note for note in notes if noted and note.startswith((f"{subject} was lost", f"{subject} is "))]
+        noisy = subject in status.sources and status.sources[subject].excess_noise
+        limits = [note for note in notes if note.startswith(f"{subject} was lost")]
+        limits += [note for note in notes if noisy and note.startswith(f"{subject} is ")]
         idle = all(test.state in ("no_data", "unobservable") for test in tests)
         if limits or idle or not checks or subject in status.unwatched:
             reasons = [*limits, *(test.reason for test in tests if test.reason), "it is not watched at the end"]

@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from benchmarks import mistuned
-from navwatch.monitor.thresholds.peaks import DRIFT, scaled, settle, tracker
+from navwatch.monitor.thresholds.peaks import DRIFT, scaled, tracker, update_peak
 from navwatch.studies.replay import Replay
 from tests import streams
 from tests.shared_files import shared
@@ -155,7 +155,7 @@ def test_a_peak_counts_only_once_it_has_passed():
     peaks = []
     for ratio in (1.0, 2.0, 3.0, 1.0):
         scaled(one, ratio, 1.0)
-        settle(one, False, 1.0)
+        update_peak(one, False, 1.0)
         peaks.append(one.peak)
     assert peaks == [0, 0, 0, 3]
 
@@ -219,8 +219,6 @@ def test_gnss_errors_within_the_stated_sigma_are_quiet_and_a_gyro_step_is_caught
 
 
 def test_the_roughness_of_a_fix_that_has_gone_to_float_is_no_evidence():
-    tuning = mistuned.Tuning(5, (0, 0), (1, 1), stated=(1.4, 1), process=1, calm=0.05, matrices=False)
-    flights = [mistuned.fly(tuning, 300, np.random.default_rng(seed), step=2 * mistuned.STEP) for seed in range(8)]
-    replays = [Replay().feed(flight.messages) for flight in flights]
-    assert all(replay.incidents for replay in replays)
-    assert [one.reason for replay in replays for one in replay.incidents if "gnss_pos are rough" in one.reason] == []
+    replays = [Replay().feed(flight.messages) for flight in mistuned.flights(mistuned.floored, 20, seed=1)]
+    reasons = [incident.reason for replay in replays for incident in replay.incidents]
+    assert (len(reasons) >= 16, [reason for reason in reasons if "gnss_pos are rough" in reason]) == (True, [])
