@@ -71,7 +71,7 @@ def replay(path: Files, *, config: Config = None, map: File | None = None) -> Re
             raise ValueError(f"it holds {len(found)} runs, and replay takes one at a time{names}")
         done = runs.replay(runs.Task(found[0], loaded, {}), lambda _: None)
         if done.error:
-            raise ValueError(f"{found[0].name}: {done.error}")
+            raise ValueError(f"{found[0].name}: {done.error.replace('--map FILE', 'map=')}")
         if not (done.result["alarms"] or any(t["checks"] for t in done.result["tests"] if t["role"] == "alarm")):
             raise ValueError(f"{found[0].name}: nothing could be tested: no test that can alarm was run")
     return Result(

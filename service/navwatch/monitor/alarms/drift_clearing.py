@@ -1,6 +1,6 @@
 """What keeps a drift alarm standing until the drift is gone. The rules are heuristics.
 
-The tests alone would let it go: P2 grows until any drift looks normal, and a reset filter learns the drift afresh. So
+The tests alone would let it go: P2 grows until any drift looks normal, and a reset filter absorbs the drift afresh. So
 the reference that raised the alarm is held. The estimate must come back to it (`has_returned`) and stay there
 (`settling_time`) before the latch may clear.
 """
@@ -12,7 +12,7 @@ from navwatch.monitor.subjects.dynamics import propagate
 from navwatch.monitor.subjects.sensor import SensorState, has_overflowed
 from navwatch.stats.linalg import clear
 
-# What has become of the held reference: FREE with no alarm, KEPT in a usual one, or else as NOTES tell the status.
+# What has become of the held reference: FREE with no alarm, KEPT in a usual one, and the others as in NOTES.
 FREE, RESET, FORGOTTEN, UNCONFIRMED, KEPT = range(5)
 NOTES = {
     RESET: "the filter was reset during the alarm, which holds until the drift is gone or a rearm",
@@ -92,11 +92,11 @@ def has_returned(clearing: DriftClearing, sensor: SensorState, clear_ratio: floa
 @kernel
 def _note_furthest(clearing: DriftClearing, sensor: SensorState) -> None:
     """Keep the present movement if it is the furthest yet, in the filter's own sigmas."""
-    mean, gain = sensor.held.reference.mean, 0.0
+    mean, further = sensor.held.reference.mean, 0.0
     for i in range(sensor.n):
-        gain += ((sensor.x[i] - mean[i]) ** 2 - clearing.furthest[i] ** 2) / sensor.P1[i, i]
+        further += ((sensor.x[i] - mean[i]) ** 2 - clearing.furthest[i] ** 2) / sensor.P1[i, i]
         clearing.settled[i] = sensor.P1[i, i]
-    for i in range(sensor.n if gain > 0 else 0):
+    for i in range(sensor.n if further > 0 else 0):
         clearing.furthest[i] = sensor.x[i] - mean[i]
 
 
@@ -104,10 +104,10 @@ def _note_furthest(clearing: DriftClearing, sensor: SensorState) -> None:
 def settling_time(clearing: DriftClearing, sensor: SensorState) -> float:
     """How many seconds the estimate must stay back, since it overshoots.
 
-    The filter's lag in following a drift is the time in which it learns as much as P1. The wait is SETTLING_LAGS of
-    those, or the age of the held reference if that is less.
+    The filter's lag in following a drift is the time in which P2 - P1 grows by P1. The wait is SETTLING_LAGS of those,
+    or the age of the held reference if that is less.
     """
-    held, learnt = sensor.held.reference, 1.0
+    held, waits = sensor.held.reference, 1.0
     for i in range(sensor.n):
-        learnt = max(learnt, (held.P2[i, i] / sensor.P1[i, i] - 1) / SETTLING_LAGS)
-    return (sensor.t - held.born) / learnt if clearing.kind == KEPT else 0.0
+        waits = max(waits, (held.P2[i, i] / sensor.P1[i, i] - 1) / SETTLING_LAGS)
+    return (sensor.t - held.born) / waits if clearing.kind == KEPT else 0.0

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 from navwatch.compiled import Fixed, Link, Matrix, Vector, kernel
 from navwatch.monitor.subjects.source import SourceState, past_dof, past_factor, whole_dof, width_over
-from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
+from navwatch.monitor.thresholds.peaks import WINDOW, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats.crossings import sum_crossing
 from navwatch.stats.tables import at_count
@@ -55,7 +55,7 @@ class Variance(SourceFamily):
             global_chi2=setup.test("global_chi2", lambda _: scale2 * laws.scatter_allowance(rho)),
             local_f=setup.test("local_f"),
             low_variance=setup.test("low_variance", lambda _: low[-1]),
-            tracker=setup.tracker("regional_chi2", SCATTER, M)[0],
+            tracker=setup.tracker("regional_chi2", WINDOW, M)[0],
             regional_levels=regional,
             low_levels=low,
             regional_f_table=setup.tables("regional_f", lambda s, pfa: laws.fisher_table(s * M, s, pfa)),

@@ -10,7 +10,7 @@ import numpy as np
 
 from navwatch.compiled import Array, Fixed, Link, Matrix, Scratch, Vector, kernel, zeros
 from navwatch.monitor.subjects.source import SourceState, has_wrapped, row, width_over
-from navwatch.monitor.thresholds.peaks import SCATTER, PeakTracker, scaled
+from navwatch.monitor.thresholds.peaks import WINDOW, PeakTracker, scaled
 from navwatch.stats import innovation_laws as laws
 from navwatch.stats import wishart
 from navwatch.stats.linalg import clear, fill, largest_eigenvalue
@@ -51,8 +51,8 @@ class Wishart(SourceFamily):
             s=s,
             sum_levels=sums,
             max_levels=roots,
-            sum_tracker=setup.tracker("wishart_sum", SCATTER, M)[0],
-            max_tracker=setup.tracker("wishart_max", SCATTER, M)[0],
+            sum_tracker=setup.tracker("wishart_sum", WINDOW, M)[0],
+            max_tracker=setup.tracker("wishart_max", WINDOW, M)[0],
         )
 
     @kernel

@@ -1,8 +1,8 @@
 """Where a threshold is learnt: `retune` sets the factor on each of a subject's exact thresholds.
 
-While the filter seems consistent, every factor is 1. Once it does not, each is the largest of
+While the filter seems consistent, every factor is 1, or a calibration's. Once it does not, each is the largest of
 
-    `_by_scatter`   what normal noise with the source's measured variance and correlation would need
+    `_by_scatter`   for a source's tests, what normal noise with its measured variance and correlation would need
     `_by_peak`      a margin over the highest that the statistic has been with no alarm
     `youth_factor`  an allowance for what a young subject has not shown yet
 
@@ -22,17 +22,17 @@ from navwatch.stats.linalg import fill
 
 from . import scatter as sums
 from .parameters import Parameters
-from .peaks import DRIFT, INNOVATION, SCATTER, SIGNATURE, PeakTracker, settle
+from .peaks import DRIFT, INNOVATION, SIGNATURE, WINDOW, PeakTracker, update_peak
 from .scatter import ALLAN, COUNT, VARIANCE, Scatter, add_sample, largest, long_run
 
-LEAST_GAIN = 100 * float(np.finfo(np.float32).eps)  # the least share of P that an update can be told to have removed
+LEAST_REMOVED = 100 * float(np.finfo(np.float32).eps)  # the least share of P that an update can be told to have removed
 
 
 class Learner(Struct):
     """What has been learnt of one subject, or of all of a node's signatures."""
 
     learns: Fixed[bool]  # False where the user has said what the thresholds are
-    calibrated: Fixed[bool] = False  # the user has given levels
+    calibrated: Fixed[bool] = False  # its settings have `levels`, from a calibration
     tolerance: Fixed[float]  # the factor within which its variance counts as right
     trackers: list[PeakTracker]  # one for each threshold
     scatter: Scatter  # of a source's whitened innovations, or of a sensor's moves
@@ -81,12 +81,12 @@ def learn_from_sensor(learner: Learner, consistency: FilterConsistency, sensor: 
     """Add the estimate's latest move. In a consistent filter, its variance is what the update took off P."""
     usable = False
     for i in range(sensor.n):
-        gain = sensor.predicted[i] - sensor.P1[i, i]
+        removed = sensor.predicted[i] - sensor.P1[i, i]
         rounded = sensor.resolution > 0 or sensor.rounding_share[i] > 0 or sensor.x[i] == sensor.previous_x[i]
-        slight = not gain > LEAST_GAIN * sensor.P1[i, i]
+        slight = not removed > LEAST_REMOVED * sensor.P1[i, i]
         learner.unusable[i] = rounded or slight or is_restarting(sensor, i)
         if not learner.unusable[i]:
-            learner.moves[i], usable = sensor.moved[i] / math.sqrt(gain), True
+            learner.moves[i], usable = sensor.moved[i] / math.sqrt(removed), True
     if usable:
         add_sample(learner.scatter, learner.moves, learner.unusable)
     count_sample(learner, consistency, sensor.timing.interval)
@@ -113,31 +113,30 @@ def _pace(learner: Learner, parameters: Parameters) -> float:
 
 @kernel
 def _end_period(learner: Learner, consistency: FilterConsistency) -> None:
-    """Take the period before this one as healthy, unless an alarm has come since, and judge the filter again."""
+    """Take the period before this one as healthy, or in youth this one too, and judge the filter again."""
     parameters, scatter = consistency.parameters, learner.scatter
     young = learner.experience <= parameters.youth
     if learner.alarm_in_period:
         fill(scatter.recent, 0.0)
         fill(scatter.older, 0.0)
     sums.age(scatter)
-    # The windowed tests cannot wait to hear that a young filter is not consistent, unless the news is a sudden rise.
+    # Waiting a period would let a young, inconsistent filter alarm first. A sudden rise waits, as it may be a fault.
     sudden = 0 < parameters.margin * largest(scatter.past, ALLAN) < largest(scatter.older, ALLAN)
     if young and (consistency.inconsistent or not sudden):
         sums.age(scatter)
     # Excess noise is the filter's own only if it is not gross, and shows in its first `youth` blocks with no alarm.
-    shortest = 1.0 if scatter.inconsistent else learner.experience / parameters.youth
-    if largest(scatter.past, ALLAN) >= parameters.gross_factor or (
-        consistency.ever_alarmed and not scatter.inconsistent
-    ):
-        shortest = math.inf
-    scatter.inconsistent = sums.is_inconsistent(scatter, learner.tolerance, shortest, parameters)
+    shortest_block = 1.0 if scatter.inconsistent else learner.experience / parameters.youth
+    gross = largest(scatter.past, ALLAN) >= parameters.gross_factor
+    if gross or (consistency.ever_alarmed and not scatter.inconsistent):
+        shortest_block = math.inf
+    scatter.inconsistent = sums.is_inconsistent(scatter, learner.tolerance, shortest_block, parameters)
     for tracker in learner.trackers:
         if consistency.calibrating:
             tracker.peak = max(tracker.peak, tracker.recent)
         elif learner.alarm_in_period:
             tracker.recent = tracker.older = 0.0
         else:
-            settle(tracker, young, _pace(learner, parameters))
+            update_peak(tracker, young, _pace(learner, parameters))
 
 
 @kernel
@@ -169,8 +168,8 @@ def _by_peak(tracker: PeakTracker, learner: Learner, consistency: FilterConsiste
     """The margin times the healthy peak, or 0 while there is none. `unit` is the statistic's healthy mean.
 
     An axis that has been calm may be the next to move, so a sensor's rungs and axes share their peaks, and so do a
-    node's signatures. Peaks under 1 are no more than chance gives a consistent filter, so there the margin shrinks
-    with the peak, until it leaves the exact threshold as it is.
+    node's signatures. Peaks under `unit` are no more than chance gives a consistent filter, so there the margin
+    shrinks with the peak, until it leaves the exact threshold as it is.
     """
     parameters, highest = consistency.parameters, tracker.peak
     margin = parameters.margin * (1.0 if consistency.calibrating else parameters.service_margin)
@@ -190,7 +189,7 @@ def _by_peak(tracker: PeakTracker, learner: Learner, consistency: FilterConsiste
 def healthy_factor(tracker: PeakTracker, learner: Learner, consistency: FilterConsistency, unit: float) -> float:
     """The factor on a threshold that the subject's past calls for. It may be under 1."""
     by_peak = _by_peak(tracker, learner, consistency, unit)
-    if tracker.kind in (INNOVATION, SCATTER):
+    if tracker.kind in (INNOVATION, WINDOW):
         # In service the scatter gives way to the peaks with age, or an offset that creeps up would be learnt from it.
         pace = 1.0 if consistency.calibrating else _pace(learner, consistency.parameters)
         return max(by_peak, pace * _by_scatter(tracker, learner.scatter, consistency.parameters))
@@ -201,7 +200,7 @@ def healthy_factor(tracker: PeakTracker, learner: Learner, consistency: FilterCo
 
 @kernel
 def youth_factor(learner: Learner, consistency: FilterConsistency) -> float:
-    """The node's largest variance factor times (youth / experience)^2, with neither over `gross_factor`."""
+    """The node's largest variance factor times (youth / experience)^2. Square and product stop at `gross_factor`."""
     parameters = consistency.parameters
     variance = max(consistency.max_variance_factor, largest(learner.scatter.past, VARIANCE))
     youth = min((parameters.youth / max(learner.experience, 1.0)) ** 2, parameters.gross_factor)
@@ -221,7 +220,7 @@ def _learnt_scale(tracker: PeakTracker, learner: Learner, consistency: FilterCon
     parameters = consistency.parameters
     factor = max(healthy_factor(tracker, learner, consistency, unit), unit * youth_factor(learner, consistency))
     least = 1.0
-    if tracker.kind in (INNOVATION, SCATTER):
+    if tracker.kind in (INNOVATION, WINDOW):
         least = math.sqrt(factor) if consistency.conservative else parameters.narrowest
     roughness = max(consistency.max_roughness, largest(learner.scatter.past, ALLAN))
     most = unit if consistency.conservative else max(parameters.widest * roughness, 1.0)
@@ -235,7 +234,7 @@ def retune(learner: Learner, consistency: FilterConsistency, unit: float) -> Non
     learnt, outlier_scale = learner.active and not consistency.calibrating, math.inf
     for tracker in learner.trackers:
         tracker.scale = _learnt_scale(tracker, learner, consistency, unit) if learnt else tracker.given
-        if tracker.kind == SCATTER:  # One outlier must not hold a window over its threshold.
+        if tracker.kind == WINDOW:  # One outlier must not hold a window over its threshold.
             outlier_scale = min(outlier_scale, tracker.scale)
     learner.outlier_scale = outlier_scale if outlier_scale < math.inf else 1.0
 

@@ -12,7 +12,7 @@ class Parameters(Struct):
 
     # Hz; the most samples a second that count as experience. Set by the fastest of the real filters.
     fastest_rate: Fixed[float] = 2.5
-    # Samples; the shortest period between updates of the thresholds. Half the default window, so one comes before it.
+    # Samples; the shortest period between updates of the thresholds. Set under the default window of 20.
     shortest_period: Fixed[int] = 10
     # Later periods are this share of the past. It is how long a fault has to alarm before it would be learnt.
     period_share: Fixed[float] = 0.125
@@ -56,7 +56,7 @@ class Parameters(Struct):
 
     # The least factor on a source's threshold; others never narrow. Set by RTK fixes that go to float.
     narrowest: Fixed[float] = 0.7
-    # The most, over the roughness. What noise cannot explain is a fault from the start. Over the real filters' need.
+    # No factor passes this times the roughness, so a clean offset is not learnt. Set above what the real filters need.
     widest: Fixed[float] = 1000.0
 
     # Calibration.

@@ -4,7 +4,7 @@ from navwatch.compiled import Fixed, Struct, kernel
 
 # What a statistic measures: innovations or their mean; a window's scatter; an estimate's drift; the fit of a step or a
 # ramp; or the fit of added noise.
-INNOVATION, SCATTER, DRIFT, SIGNATURE, NOISE = range(5)
+INNOVATION, WINDOW, DRIFT, SIGNATURE, NOISE = range(5)
 
 
 class PeakTracker(Struct):
@@ -12,7 +12,7 @@ class PeakTracker(Struct):
 
     kind: Fixed[int]  # what the statistic measures
     window: Fixed[float]  # what goes into one value of it: samples for a source, seconds for a sensor
-    given: Fixed[float]  # the factor that a calibration gave, or 1
+    given: Fixed[float]  # the factor from a calibration's `levels`, or 1
     scale: float  # the factor in force
     recent: float = 0.0  # the peak of this period
     older: float = 0.0  # that of the last period, which is not yet known to be healthy
@@ -34,7 +34,7 @@ def scaled(tracker: PeakTracker, statistic: float, threshold: float) -> float:
 
 
 @kernel
-def settle(tracker: PeakTracker, young: bool, pace: float) -> None:
+def update_peak(tracker: PeakTracker, young: bool, pace: float) -> None:
     """End a period that had no alarm. The last one's peak counts only if it has passed: a rise may be a drift.
 
     `pace` falls from 1 as a mature subject ages. A new peak then moves the healthy one only that share of the way, in
