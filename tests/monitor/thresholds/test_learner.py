@@ -222,3 +222,7 @@ def test_the_roughness_of_a_fix_that_has_gone_to_float_is_no_evidence():
     replays = [Replay().feed(flight.messages) for flight in mistuned.flights(mistuned.floored, 20, seed=1)]
     reasons = [incident.reason for replay in replays for incident in replay.incidents]
     assert (len(reasons) >= 16, [reason for reason in reasons if "gnss_pos are rough" in reason]) == (True, [])
+
+
+def test_a_variance_that_is_surely_but_slightly_out_keeps_the_exact_thresholds():
+    assert (mode(run(noise(5000, 0.94))), mode(run(noise(5000, 0.85)))) == ("exact", "learnt")
