@@ -283,7 +283,7 @@ def test_a_replay_names_its_bad_argument_and_never_passes_for_quiet_untested(tmp
     refused(FileNotFoundError, "map: .*absent", run, map="absent")
     refused(TypeError, "map: ", run, map={})
     refused(ValueError, "map: .*not valid TOML", run, map=run)
-    refused(ValueError, "path: .*give --map", __file__)
+    refused(ValueError, "path: .*give map=", __file__)
     advisory = dict.fromkeys({test["test"] for test in streams.cli_json("replay", run)["tests"]}, "advisory")
     refused(ValueError, "path: .*nothing could be tested", run, config={"detection": {"tests": advisory}})
     streams.write_recording(tmp_path / "other.jsonl", streams.only(FAULTY), streams.BOAT)
