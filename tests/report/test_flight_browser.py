@@ -67,6 +67,16 @@ def point_at(page, element, t, y, words):
     servers.wait_for(shown, 100)
 
 
+def zoomed(page, element, start, end, y):
+    """Drag across a plot. On a busy machine the page may take that for a long press, and then nothing has moved."""
+    before, first, last = ranges(page), place(element, start, y), place(element, end, y)
+    page.mouse.move(*first)
+    page.mouse.down()
+    page.mouse.move(*last, steps=4)
+    page.mouse.up()
+    return ranges(page) != before
+
+
 def test_plots_show_the_values_and_zoom_together_and_names_stay_text(browser, tmp_path, monkeypatch):
     with_marks(monkeypatch, [Mark(1, "mode", HOSTILE), Mark(50, "takeoff"), Mark(60, "warning", HOSTILE)])
     model = streams.BOAT | {"vehicle": HOSTILE, "devices": {"compass": HOSTILE + "\u202e"}}
@@ -91,10 +101,7 @@ def test_plots_show_the_values_and_zoom_together_and_names_stay_text(browser, tm
         point_at(page, page.locator("#timeline"), 200, 0.7, f"{HOSTILE} (1 s to 400 s)")
         assert (page.locator("img").count(), page.title()) == (0, "The compass is at fault · <img src=x>")
 
-        page.mouse.move(*place(innovations, 200, 0.1))
-        page.mouse.down()
-        page.mouse.move(*place(innovations, 280, 0.1), steps=4)
-        page.mouse.up()
+        servers.wait_for(lambda: zoomed(page, innovations, 200, 280, 0.1), 100)
         servers.wait_for(lambda: all(start > 190 for start, _ in ranges(page)), 100)
         assert len(ranges(page)) >= 4
         assert ranges(page) == [pytest.approx([200, 280], abs=2)] * len(ranges(page))
