@@ -23,9 +23,9 @@ class Parameters(Struct):
 
     # Whether a filter is consistent.
 
-    # Sigmas; how sure it must be that a variance is wrong. One judgement in 10,000 errs on a consistent filter.
+    # Sigmas; how sure it must be that a variance is wrong. Chance passes it once in 10,000, at each octave.
     significance: Fixed[float] = 3.7
-    # A source's variance counts as right within this factor. Chosen: a tenth in sigma hardly moves a false-alarm rate.
+    # A source's variance counts as right within this factor. Chosen; at that edge, Pfa at six sigmas grows fortyfold.
     source_tolerance: Fixed[float] = 1.25
     # The same for a sensor. Chosen wider, since its variance is a small difference of rounded covariances.
     sensor_tolerance: Fixed[float] = 2.5
